@@ -1,0 +1,28 @@
+"""Failure as data: `info` is 0, or the first step (from 1) at which a matrix failed."""
+
+import math
+
+from .arithmetic import largest
+from .arrays import Array, Namespace, counting
+
+
+def default_rtol(xp: Namespace, a: Array) -> float:
+    """The relative size below which a diagonal entry of R is rounding error."""
+    return 8 * math.sqrt(max(a.shape[-2:])) * float(xp.finfo(a.dtype).eps)
+
+
+def first_failure(xp: Namespace, failed: Array) -> Array:
+    """`info`, from a column that tells for each step whether it failed."""
+    steps = failed.shape[-2]
+    from_end = largest(xp, xp.where(failed, steps - counting(xp, failed, 0, steps), 0))
+    return xp.astype(xp.where(from_end == 0, 0, steps + 1 - from_end), xp.int32)
+
+
+def unusable(xp: Namespace, pivots: Array) -> Array:
+    """`info` for pivots that must be finite and nonzero."""
+    return first_failure(xp, (pivots == 0) | ~xp.isfinite(pivots))
+
+
+def void(xp: Namespace, result: Array, info: Array) -> Array:
+    """`result`, all NaN for the matrices that failed."""
+    return xp.where(info == 0, result, xp.nan)
