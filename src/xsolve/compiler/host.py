@@ -1,0 +1,102 @@
+"""Runs a CPU kernel over a batch in the caller's memory."""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from . import threads
+from .kernels import CpuKernel
+from .layout import Layout
+
+# Work is in the kernel's own unit, about a cycle.
+_WORTH_A_THREAD = 300_000
+_LONGEST_CHUNK = 30_000_000
+"""Ctrl-C is noticed between chunks."""
+_CHUNKS_PER_THREAD = 4
+_STAGED_BYTES = 1 << 19
+
+
+class _Scratch(threading.local):
+    size = 0
+    address = 0
+
+    def reserve(self, nbytes: int) -> int:
+        if nbytes > self.size:
+            self.memory = np.empty(nbytes + 64, np.uint8)
+            self.size, self.address = nbytes, -(-self.memory.ctypes.data // 64) * 64
+        return self.address
+
+
+_scratch = _Scratch()
+
+
+class HostLaunch:
+    """A kernel bound to one layout, ready to run on any arrays that have it."""
+
+    def __init__(self, kernel: CpuKernel, layout: Layout, most_threads: Callable[[], int]) -> None:
+        self.kernel, self.layout, self.most_threads = kernel, layout, most_threads
+        self.count = math.prod(layout.batch)
+        self.staged = [
+            k
+            for k, slot in enumerate(kernel.inputs)
+            if slot.numbers and not layout.is_packed(k, slot)
+        ]
+        self.strides = [strides[-3] for strides in layout.strides]
+        self.strides += [slot.nbytes for slot in kernel.outputs]
+        self.groups = -(-self.count // kernel.lanes)
+        self.direct = not self.staged and self.groups * kernel.work < 2 * _WORTH_A_THREAD
+        self.template = [self.count, 0] + [n for stride in self.strides for n in (0, stride)]
+
+    def __call__(self, pointers: Sequence[int], owners: object) -> int:
+        """Run, and return whether any matrix failed. `owners` keep the memory alive."""
+        kernel = self.kernel
+        if self.direct:
+            arguments = self.template.copy()
+            arguments[2::2] = pointers
+            if kernel.arena_bytes:
+                arguments[1] = _scratch.reserve(kernel.arena_bytes)
+            return kernel.call(kernel.pack(*arguments))  # type: ignore[no-any-return]
+
+        work = self.groups * kernel.work
+        helpers = max(1, min(threads.count(), self.most_threads(), work // _WORTH_A_THREAD))
+        chunks = min(helpers * _CHUNKS_PER_THREAD, max(helpers, work // (4 * _WORTH_A_THREAD)))
+        groups = -(-self.groups // max(chunks, work // _LONGEST_CHUNK))
+        if self.staged:
+            nbytes = sum(kernel.inputs[k].nbytes + 32 for k in self.staged)
+            groups = min(groups, max(1, _STAGED_BYTES // (nbytes * kernel.lanes)))
+        size = groups * kernel.lanes
+        views = {k: self._view(k, pointers[k]) for k in self.staged}
+
+        def run(chunk: int, owners: object = owners) -> int:
+            start, stop = chunk * size, min(self.count, (chunk + 1) * size)
+            arguments = [stop - start, _scratch.reserve(kernel.arena_bytes)]
+            for pointer, stride in zip(pointers, self.strides, strict=True):
+                arguments += [pointer and pointer + start * stride, stride]
+            copies = {k: self._stage(view, start, stop) for k, view in views.items()}
+            for k, copy in copies.items():
+                arguments[2 + 2 * k : 4 + 2 * k] = copy.ctypes.data, kernel.inputs[k].nbytes
+            return int(kernel.call(kernel.pack(*arguments)))
+
+        return threads.run(run, -(-self.count // size), helpers)
+
+    def _view(self, operand: int, pointer: int) -> Any:
+        slot = self.kernel.inputs[operand]
+        interface = {
+            "version": 3,
+            "data": (pointer, True),
+            "typestr": np.dtype(slot.dtype).str,
+            "shape": self.layout.batch + slot.shape,
+            "strides": self.layout.strides[operand],
+        }
+        return np.asarray(SimpleNamespace(__array_interface__=interface))
+
+    def _stage(self, view: Any, start: int, stop: int) -> Any:
+        """A contiguous copy of one chunk of an operand that the kernel cannot read in place."""
+        batch = self.layout.batch
+        if len(batch) == 1:
+            return np.ascontiguousarray(view[start:stop])
+        return np.ascontiguousarray(view[np.unravel_index(np.arange(start, stop), batch)])

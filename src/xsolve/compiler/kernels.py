@@ -1,0 +1,92 @@
+"""Finds the kernel for a function: in memory, on disk, or by compiling it."""
+
+import ctypes
+import struct
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from . import cache, cpu, llvm
+from .trace import Program, Slot, trace
+
+MOST_IN_MEMORY = 512
+T = TypeVar("T")
+
+
+class Source(NamedTuple):
+    """What to compile. `name` must tell `function` from every other, in any process."""
+
+    name: str
+    function: Callable[..., Sequence[Any]]
+    inputs: tuple[Slot, ...]
+    bits: int
+    status: bool
+    """Whether the last output is a 1×1 code, zero for success."""
+
+    @property
+    def key(self) -> str:
+        return repr((self.name, self.inputs, self.bits, self.status))
+
+    def trace(self) -> Program:
+        return trace(self.function, self.inputs, self.bits)
+
+
+class CpuKernel:
+    def __init__(self, source: Source, facts: dict[str, Any], code: bytes) -> None:
+        self.inputs, self.status = source.inputs, source.status
+        self.outputs = tuple(Slot(dtype, (m, n)) for dtype, (m, n) in facts["outputs"])
+        self.lanes: int = facts["lanes"]
+        self.arena_bytes: int = facts["arena_bytes"]
+        self.work: int = facts["work"]
+        self._loaded = llvm.Loaded(code, "kernel")
+        self.call = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_char_p)(self._loaded.address)
+        self.pack = struct.Struct(f"{2 + 2 * len(self.inputs + self.outputs)}q").pack
+
+
+_in_memory: dict[str, Any] = {}
+
+
+def remembered(key: str, make: Callable[[], T]) -> T:
+    """Make a thing once, however many threads ask. The oldest things make room for new ones."""
+    found: T | None = _in_memory.get(key)
+    if found is None:
+        with llvm.lock:
+            found = _in_memory.get(key)
+            if found is None:
+                found = _in_memory[key] = make()
+                while len(_in_memory) > MOST_IN_MEMORY:
+                    del _in_memory[next(iter(_in_memory))]
+    return found
+
+
+def stored(key: str, build: Callable[[], cache.Entry]) -> cache.Entry:
+    key += llvm.version()
+    entry = cache.read(key)
+    if entry is None:
+        entry = build()
+        cache.write(key, entry)
+    return entry
+
+
+def cpu_kernel(
+    source: Source, processor: cpu.Processor | None = None, unroll: bool | None = None
+) -> CpuKernel:
+    """The kernel for this machine, or for a `processor` whose instructions it can run."""
+
+    def make() -> CpuKernel:
+        target = processor or llvm.host()
+
+        def build() -> cache.Entry:
+            program = source.trace()
+            facts = cpu.lower(program, target, source.status, unroll)._asdict()
+            code = llvm.translate(facts.pop("text"), target)
+            return facts | {"outputs": program.outputs}, code
+
+        return CpuKernel(source, *stored(f"{source.key}{target}{unroll}", build))
+
+    return remembered(f"{source.key}{processor}{unroll}", make)
+
+
+def clear() -> None:
+    with llvm.lock:
+        _in_memory.clear()
+        cache.clear()

@@ -1,0 +1,54 @@
+"""Where the matrices of a batch lie in memory."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .trace import ITEM_SIZES, Slot
+
+
+class Layout(NamedTuple):
+    """A batch with as few axes as its operands allow. All strides are in bytes."""
+
+    batch: tuple[int, ...]
+    strides: tuple[tuple[int, ...], ...]
+    """For each operand: one stride for each axis of the batch, then for rows and columns."""
+
+    def is_packed(self, operand: int, slot: Slot) -> bool:
+        """Whether the operand is one run of matrices, each contiguous and row by row."""
+        *batch, row, column = self.strides[operand]
+        item, (m, n) = ITEM_SIZES[slot.dtype], slot.shape
+        spans = zip(batch[:-1], batch[1:], self.batch[1:], strict=True)
+        return (
+            (m < 2 or row == n * item)
+            and (n < 2 or column == item)
+            and all(outer == inner * count for outer, inner, count in spans)
+        )
+
+
+def lay_out(
+    batch: Sequence[int], operands: Sequence[tuple[Sequence[int], Sequence[int]]]
+) -> Layout:
+    """Broadcast operands, each a (shape, strides), to `batch`, and merge neighbouring axes."""
+    sizes: list[int] = []
+    merged: list[list[int]] = []
+    for axis, size in enumerate(batch, -len(batch) - 2):
+        if size == 1:
+            continue
+        steps = [
+            strides[axis] if -axis <= len(shape) and shape[axis] != 1 else 0
+            for shape, strides in operands
+        ]
+        if merged and all(a == b * size for a, b in zip(merged[-1], steps, strict=True)):
+            sizes[-1] *= size
+            merged[-1] = steps
+        else:
+            sizes.append(size)
+            merged.append(steps)
+    merged = merged or [[0] * len(operands)]
+    return Layout(
+        tuple(sizes) or (1,),
+        tuple(
+            (*(steps[k] for steps in merged), *strides[-2:])
+            for k, (_, strides) in enumerate(operands)
+        ),
+    )
