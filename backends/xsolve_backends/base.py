@@ -1,0 +1,187 @@
+"""The backend for any Array API library. Those for known libraries extend it."""
+
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache, cached_property
+from typing import Any, Literal
+
+import array_api_compat
+import numpy as np
+
+from .protocols import Array, Arrays, Computation, Vendor
+
+DTYPES = (
+    *("float64", "float32", "complex128", "complex64", "float16", "bfloat16"),
+    *("int64", "int32", "int16", "int8", "uint64", "uint32", "uint16", "uint8", "bool"),
+)
+ANY_NUMBER_OF_THREADS = 1 << 30
+
+
+class BackendUnavailableError(ImportError):
+    """A backend's library is not installed, or its device is not there."""
+
+
+class Namespace:
+    """A library's namespace with some functions replaced."""
+
+    def __init__(self, library: Any, **replacements: Any) -> None:
+        self._library = library
+        self.__dict__.update(replacements)
+
+    def __getattr__(self, name: str) -> Any:
+        value = self.__dict__[name] = getattr(self._library, name)
+        return value
+
+
+class Backend:
+    """An array library and one of its devices.
+
+    Attributes
+    ----------
+    name : str
+    device
+        In the library's own terms.
+    xp
+        The library's Array API namespace.
+    """
+
+    memory: Literal["host", "cuda"] | None = None
+    """Where a compiled kernel can reach this backend's arrays, if it can."""
+    lazy = False
+
+    def __init__(self, name: str, xp: Any, device: Any) -> None:
+        self.name, self.xp, self.device = name, xp, device
+
+    def __repr__(self) -> str:
+        return f"Backend({self.name!r}, device={str(self.device)!r})"
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        """`values` as an array on this device. `dtype` may be a name."""
+        dtype = self.dtype(dtype) if isinstance(dtype, str) else dtype
+        return self.xp.asarray(values, dtype=dtype, device=self.device)
+
+    def to_numpy(self, x: Array) -> Any:
+        """`x` as a NumPy array."""
+        return np.from_dlpack(x)
+
+    def synchronize(self) -> None:
+        """Wait until the device has finished its work."""
+
+    # Operands
+
+    def admit(self, x: Any) -> Array:
+        """`x` as a plain array of this library, or an error that says why it is none."""
+        return x
+
+    def dtype(self, name: str) -> Any:
+        return getattr(self.xp, name)
+
+    def dtype_name(self, x: Array) -> str:
+        for name in DTYPES:
+            if hasattr(self.xp, name) and x.dtype == self.dtype(name):
+                return name
+        return str(x.dtype)
+
+    def _default(self, kind: str) -> str:
+        dtype = self.xp.__array_namespace_info__().default_dtypes(device=self.device)[kind]
+        return next(name for name in DTYPES if hasattr(self.xp, name) and dtype == self.dtype(name))
+
+    def default_float(self) -> str:
+        return self._default("real floating")
+
+    @cached_property
+    def index_dtype(self) -> str:
+        return self._default("indexing")
+
+    def cast(self, x: Array, name: str) -> Array:
+        return self.xp.astype(x, self.dtype(name), copy=False)
+
+    def copy(self, x: Array) -> Array:
+        return self.xp.astype(x, x.dtype, copy=True)
+
+    def assign(self, out: Array, x: Array) -> None:
+        out[...] = x
+
+    def any(self, info: Array) -> bool | None:
+        """Whether an entry is nonzero, or None where values cannot be read."""
+        return bool(self.xp.any(info != 0))
+
+    # Eager and native work
+
+    def replacements(self) -> dict[str, Any]:
+        return {"device": array_api_compat.device}
+
+    @cached_property
+    def namespace(self) -> Any:
+        """What the algorithms run on: `xp` at full precision, with a `device` function."""
+        return Namespace(self.xp, isdtype=cache(self.xp.isdtype), **self.replacements())
+
+    def quiet(self) -> AbstractContextManager[Any]:
+        """A context without floating-point warnings."""
+        return np.errstate(all="ignore")
+
+    @cached_property
+    def vendor(self) -> Vendor | None:
+        return None
+
+    # Transforms
+
+    def intercepts(self, operands: Sequence[Array]) -> bool:
+        """Whether the operands must go through `intercept`: for gradients, tracing or laziness."""
+        return False
+
+    def intercept(self, computation: Computation, operands: Sequence[Array]) -> Arrays:
+        raise NotImplementedError
+
+    def varies(self, x: Array) -> bool:
+        """Whether a derivative may be taken with respect to `x`."""
+        return False
+
+    def constant(self, x: Array) -> Array:
+        """`x`, cut off from differentiation."""
+        return x
+
+    # Compiled kernels, for backends with `memory`
+
+    @staticmethod
+    def signature(x: Array) -> Hashable:
+        """All that a repeated call depends on, but the values; None if `x` needs a closer look."""
+        return None
+
+    def pointer(self, x: Array) -> int:
+        raise NotImplementedError
+
+    def strides(self, x: Array) -> tuple[int, ...]:
+        """In bytes."""
+        raise NotImplementedError
+
+    def materialize(self, x: Array) -> Array:
+        """An array whose memory holds the values of `x`."""
+        return x
+
+    def allocator(self, shape: tuple[int, ...], dtype: str) -> Callable[[], Array]:
+        """A function that returns a new, contiguous, uninitialized array."""
+        raise NotImplementedError
+
+    def most_threads(self) -> int:
+        return ANY_NUMBER_OF_THREADS
+
+
+class CudaBackend(Backend):
+    """What a backend whose `memory` is "cuda" adds."""
+
+    @property
+    def ordinal(self) -> int:
+        raise NotImplementedError
+
+    def on_device(self) -> AbstractContextManager[Any]:
+        """A context in which this device is the library's current one."""
+        raise NotImplementedError
+
+    def stream(self) -> int:
+        """The handle of the library's current stream on this device."""
+        raise NotImplementedError
+
+    def capturing(self) -> bool:
+        """Whether that stream is recording a CUDA graph."""
+        raise NotImplementedError

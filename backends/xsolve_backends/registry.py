@@ -1,0 +1,125 @@
+"""Finds the backend of an array, among the libraries that are already imported."""
+
+import importlib
+import sys
+from collections.abc import Callable, Hashable
+from functools import cache
+from typing import Any
+
+from .base import Backend, BackendUnavailableError
+from .protocols import Array, Arrays
+
+# Name: the library's module, its array class, and the extra that installs it.
+_LIBRARIES = {
+    "numpy": ("numpy", "ndarray", "xsolve"),
+    "torch": ("torch", "Tensor", "xsolve[torch]"),
+    "cupy": ("cupy", "ndarray", "xsolve[cupy]"),
+    "jax": ("jax", "Array", "jax"),
+    "dask": ("dask.array", "Array", "xsolve[dask]"),
+}
+_MOST_TYPES = 256
+
+_modules: dict[type, Any] = {}
+signatures: dict[type, Callable[[Array], Hashable]] = {}
+"""`Backend.signature` for each type of array seen so far."""
+
+
+def _module(name: str) -> Any:
+    return importlib.import_module(f"{__package__}.{name}")
+
+
+def _module_for(x: Any) -> Any:
+    for name, (library, kind, _) in _LIBRARIES.items():
+        if isinstance(x, getattr(sys.modules.get(library), kind, ())):
+            return _module(name)
+    if isinstance(x, sys.modules["numpy"].generic) or not hasattr(x, "__array_namespace__"):
+        return None
+    return _module("generic")
+
+
+def backend_of(x: Any) -> Backend | None:
+    """None for lists, numbers and whatever else belongs to no array library."""
+    kind = type(x)
+    if kind not in _modules:
+        if len(_modules) > _MOST_TYPES:
+            _modules.clear()
+        _modules[kind] = _module_for(x)
+    module = _modules.get(kind)
+    if module is None:
+        return None
+    backend: Backend = module.of(x)
+    if backend.memory:
+        signatures[kind] = backend.signature
+    return backend
+
+
+def get_backend(name_or_array: Any, /, device: Any = None) -> Backend:
+    """The backend with a name, or that of an array.
+
+    Parameters
+    ----------
+    name_or_array : str or array
+        "numpy", "torch", "cupy", "jax" or "dask"; or an array of any Array API library.
+    device : optional
+        In the library's own terms. By default the array's device, or the library's default.
+
+    Raises
+    ------
+    BackendUnavailableError
+        If the library is not installed, or there is no such device.
+
+    Examples
+    --------
+    >>> backend = xs.get_backend("numpy")
+    >>> backend.to_numpy(backend.asarray([1.0, 2.0]))
+    array([1., 2.])
+    """
+    name = name_or_array
+    if not isinstance(name, str):
+        backend = backend_of(name) or get_backend("numpy")
+        if device is None:
+            return backend
+        if backend.name not in _LIBRARIES:
+            return _module("generic").on(backend.xp, device)  # type: ignore[no-any-return]
+        name = backend.name
+    if name not in _LIBRARIES:
+        raise ValueError(f"Unknown backend {name!r}. The known ones are {', '.join(_LIBRARIES)}.")
+    library, _, requirement = _LIBRARIES[name]
+    try:
+        importlib.import_module(library)
+    except ImportError as error:
+        raise BackendUnavailableError(
+            f'The {name} backend needs {library} ({error}). Install it: pip install "{requirement}".'
+        ) from error
+    return _module(name).named(device)  # type: ignore[no-any-return]
+
+
+def available_backends() -> list[str]:
+    """The names of the backends that can be used here. This imports their libraries.
+
+    Examples
+    --------
+    >>> "numpy" in xs.available_backends()
+    True
+    """
+    return [name for name in _LIBRARIES if _is_available(name)]
+
+
+@cache
+def _is_available(name: str) -> bool:
+    try:
+        get_backend(name)
+    except BackendUnavailableError:
+        return False
+    return True
+
+
+def capture(operands: tuple[Any, ...]) -> Callable[..., Arrays] | None:
+    """While `torch.compile` reads the caller's code: what to call in place of `Client.perform`."""
+    torch = sys.modules.get("torch")
+    if torch is None or not hasattr(torch, "compiler") or not torch.compiler.is_dynamo_compiling():
+        return None
+    # The compiler runs imports for real, so this one registers its function just in time.
+    from xsolve_backends import torch_compile
+
+    return torch_compile.route(operands)

@@ -1,0 +1,198 @@
+"""PyTorch tensors, on any device."""
+
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, cached_property, partial
+from typing import Any
+
+import array_api_compat.torch as xp
+import numpy as np
+import torch
+
+from . import torch_modes
+from .base import Backend, BackendUnavailableError, CudaBackend
+from .protocols import Array, Arrays, Computation, Vendor
+
+_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
+
+
+def _matmul(a: Array, b: Array) -> Array:
+    """A product that neither autocast nor TF32 rounds. Doubles are exempt from both."""
+    if a.dtype in _WIDER and torch_modes.lowers_precision(a.device.type):
+        if a.device.type == "mps":
+            with torch.autocast("mps", enabled=False):
+                return a @ b
+        return (a.to(_WIDER[a.dtype]) @ b.to(_WIDER[a.dtype])).to(a.dtype)
+    return a @ b
+
+
+def _indices(values: Sequence[int], device: Any) -> Array:
+    return torch.tensor(values, dtype=torch.int64, device=device)
+
+
+class TorchBackend(Backend):
+    def __init__(self, device: torch.device) -> None:
+        super().__init__("torch", xp, device)
+        if device.type == "cpu":
+            self.memory = "host"
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        if isinstance(values, np.ndarray | np.generic):
+            values = np.array(values, order="C")  # PyTorch wants it writable, with plain strides.
+        dtype = self.dtype(dtype) if isinstance(dtype, str) else dtype
+        return torch.as_tensor(values, dtype=dtype, device=self.device)
+
+    def to_numpy(self, x: Array) -> Any:
+        return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True)
+
+    def synchronize(self) -> None:
+        if self.device.type not in ("cpu", "meta"):
+            torch.get_device_module(self.device).synchronize()
+
+    def admit(self, x: Any) -> Array:
+        if x.layout != torch.strided or x.is_nested:
+            raise TypeError(
+                "The tensor is sparse or nested, and xsolve takes dense ones. "
+                "Convert it with .to_dense(), or use a sparse solver."
+            )
+        if type(x).__name__ == "MaskedTensor":
+            raise ValueError("The tensor has masked entries. Fill them with .to_tensor(value).")
+        return x
+
+    def dtype(self, name: str) -> Any:
+        return getattr(torch, name)
+
+    def dtype_name(self, x: Array) -> str:
+        return str(x.dtype)[len("torch.") :]
+
+    def default_float(self) -> str:
+        return str(torch.get_default_dtype())[len("torch.") :]
+
+    @cached_property
+    def index_dtype(self) -> str:
+        return "int64"
+
+    def cast(self, x: Array, name: str) -> Array:
+        dtype = self.dtype(name)
+        return x if x.dtype == dtype else x.to(dtype)
+
+    def copy(self, x: Array) -> Array:
+        return x.clone(memory_format=torch.contiguous_format)
+
+    def assign(self, out: Array, x: Array) -> None:
+        out.copy_(x)
+
+    def any(self, info: Array) -> bool | None:
+        return bool(info.any()) if torch_modes.is_readable(info) else None
+
+    def replacements(self) -> dict[str, Any]:
+        return {
+            "device": lambda x: x.device,
+            "matmul": _matmul,
+            "asarray": _indices,
+            "concat": lambda arrays, axis: torch.cat(arrays, axis),
+            "where": torch.where,
+            "take": lambda x, indices, axis: torch.index_select(x, axis, indices),
+            "take_along_axis": lambda x, indices, axis: torch.take_along_dim(x, indices, axis),
+        }
+
+    def quiet(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    @cached_property
+    def vendor(self) -> Vendor | None:
+        from .torch_linalg import TorchLinalg
+
+        return TorchLinalg(self.memory == "host") if self.memory else None
+
+    def intercepts(self, operands: Sequence[Array]) -> bool:
+        return torch_modes.is_transformed() or not all(map(torch_modes.is_plain, operands))
+
+    def intercept(self, computation: Computation, operands: Sequence[Array]) -> Arrays:
+        from . import torch_autograd
+
+        return torch_autograd.apply(computation, operands)
+
+    def varies(self, x: Array) -> bool:
+        return torch_modes.is_transformed() or (x.requires_grad and torch.is_grad_enabled())
+
+    def constant(self, x: Array) -> Array:
+        return x.detach()
+
+    @staticmethod
+    def signature(x: Array) -> Hashable:
+        if not torch_modes.is_plain(x) or x.is_conj() or x.is_neg() or torch_modes.is_transformed():
+            return None
+        try:
+            return x.dtype, x.shape, x.stride(), x.device, x.layout
+        except RuntimeError:
+            return None
+
+    def pointer(self, x: Array) -> int:
+        return x.data_ptr()  # type: ignore[no-any-return]
+
+    def strides(self, x: Array) -> tuple[int, ...]:
+        item = x.element_size()
+        return tuple(item * stride for stride in x.stride())
+
+    def materialize(self, x: Array) -> Array:
+        x = x.resolve_conj().resolve_neg()
+        if x.numel() and not x.data_ptr():
+            if not x._is_zerotensor():
+                raise ValueError("The tensor's storage has been freed. Restore it before the call.")
+            return torch.zeros(x.shape, dtype=x.dtype, device=x.device)
+        return x
+
+    def allocator(self, shape: tuple[int, ...], dtype: str) -> Callable[[], Array]:
+        return partial(torch.empty, shape, dtype=self.dtype(dtype), device=self.device)
+
+    def most_threads(self) -> int:
+        return torch.get_num_threads()
+
+
+class TorchCudaBackend(TorchBackend, CudaBackend):
+    memory = "cuda"
+
+    @property
+    def ordinal(self) -> int:
+        return int(self.device.index)
+
+    def synchronize(self) -> None:
+        torch.cuda.synchronize(self.device)
+
+    def on_device(self) -> AbstractContextManager[Any]:
+        return torch.cuda.device(self.device)
+
+    def stream(self) -> int:
+        return int(torch.cuda.current_stream(self.device).cuda_stream)
+
+    def capturing(self) -> bool:
+        with self.on_device():
+            return bool(torch.cuda.is_current_stream_capturing())
+
+    def any(self, info: Array) -> bool | None:
+        if not torch_modes.is_readable(info) or self.capturing():
+            return None
+        return bool(info.any())
+
+
+@cache
+def on(device: torch.device) -> Backend:
+    # A ROCm build calls its devices "cuda" too, but they do not run PTX.
+    is_nvidia = device.type == "cuda" and torch.version.hip is None
+    return TorchCudaBackend(device) if is_nvidia else TorchBackend(device)
+
+
+def of(x: Array) -> Backend:
+    return on(x.device)
+
+
+def named(device: Any) -> Backend:
+    try:
+        return on(torch.empty(0, device=device).device)
+    except (AssertionError, ImportError, RuntimeError) as error:
+        cause = str(error).splitlines()[0]
+        raise BackendUnavailableError(
+            f"PyTorch cannot use the device {device!r}: there is no such GPU, or this build does "
+            f'not support it ({cause}). Use device="cpu", or install a build for your GPU.'
+        ) from error

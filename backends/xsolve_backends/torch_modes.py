@@ -1,0 +1,55 @@
+"""Questions about PyTorch's global state. All use of its private functions is here."""
+
+import torch
+from torch._C import _functorch
+from torch.autograd import forward_ad
+
+from .protocols import Array
+
+_ORDINARY = (torch.Tensor, torch.nn.Parameter)
+_under_functorch = torch._C._are_functorch_transforms_active
+_dispatch_modes = torch._C._len_torch_dispatch_stack
+under_jit_trace = torch._C._is_tracing
+
+
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def is_traced() -> bool:
+    """Whether something other than autograd watches each operation."""
+    return bool(_under_functorch() or _dispatch_modes() or under_jit_trace())
+
+
+def is_transformed() -> bool:
+    return forward_ad._current_level >= 0 or is_traced()
+
+
+def is_ordinary(x: Array) -> bool:
+    """Whether `x` is no wrapper, and so has memory of its own."""
+    return type(x) in _ORDINARY and torch._C._has_storage(x)
+
+
+def is_plain(x: Array) -> bool:
+    return is_ordinary(x) and not (x.requires_grad and torch.is_grad_enabled())
+
+
+def is_readable(x: Array) -> bool:
+    while _functorch.is_functorch_wrapped_tensor(x):
+        if _functorch.is_batchedtensor(x):
+            return False
+        x = _functorch.get_unwrapped(x)
+    proxied = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    wrapper = type(x).__torch_dispatch__ is not torch.Tensor.__torch_dispatch__
+    return not (x.is_meta or wrapper or proxied or under_jit_trace())
+
+
+def lowers_precision(device_type: str) -> bool:
+    """Whether a float32 `matmul` would be rounded to fewer bits."""
+    if torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type):
+        return True
+    library = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
+    setting = getattr(getattr(library, "matmul", None), "fp32_precision", None)
+    if setting is None:
+        return torch.get_float32_matmul_precision() != "highest"
+    return setting not in ("none", "ieee")

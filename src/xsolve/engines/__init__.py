@@ -1,0 +1,1 @@
+"""Choosing among, and running on, the eager, fused and native engines."""
