@@ -117,7 +117,7 @@ class Backend:
         return Namespace(self.xp, isdtype=cache(self.xp.isdtype), **self.replacements())
 
     def quiet(self) -> AbstractContextManager[Any]:
-        """A context without floating-point warnings."""
+        """The context to compute in: on this device, and without floating-point warnings."""
         return np.errstate(all="ignore")
 
     @cached_property
@@ -162,6 +162,10 @@ class Backend:
     def allocator(self, shape: tuple[int, ...], dtype: str) -> Callable[[], Array]:
         """A function that returns a new, contiguous, uninitialized array."""
         raise NotImplementedError
+
+    def from_host(self, x: Any) -> Array:
+        """For host memory: a new NumPy array as this library's, without a copy."""
+        return x
 
     def most_threads(self) -> int:
         return ANY_NUMBER_OF_THREADS

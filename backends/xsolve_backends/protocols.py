@@ -39,6 +39,9 @@ class Vendor(Protocol):
     """LAPACK, or its like, over a batch. Nothing raises for a matrix that fails."""
 
     pivots_columns: bool
+    """Whether `householder` can pivot."""
+    reflects: bool
+    """Whether `apply_q` and `build_q` are there."""
 
     def lu(self, a: Array) -> tuple[Array, Array, Array]:
         """getrf: `packed`, the permutation (..., n), and the number of exchanges."""
@@ -57,6 +60,13 @@ class Vendor(Protocol):
 
     def substitute(self, a: Array, b: Array, lower: bool, unit: bool) -> Array:
         """trsm."""
+
+    def drive(self, name: str, operands: Arrays, *settings: float) -> Arrays | None:
+        """A whole problem's floating results, or None if some matrix needs the general way.
+
+        `name` is solve, inv or det (by LU), cholesky (lower), or, for matrices that are not wide,
+        qr (reduced, with R's diagonal not negative) or lstsq (whose setting is rtol).
+        """
 
 
 class Client:

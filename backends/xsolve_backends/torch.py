@@ -146,6 +146,9 @@ class TorchBackend(Backend):
     def allocator(self, shape: tuple[int, ...], dtype: str) -> Callable[[], Array]:
         return partial(torch.empty, shape, dtype=self.dtype(dtype), device=self.device)
 
+    def from_host(self, x: Any) -> Array:
+        return torch.from_numpy(x)
+
     def most_threads(self) -> int:
         return torch.get_num_threads()
 

@@ -1,21 +1,32 @@
 """PyTorch's own LAPACK and cuSOLVER routines, in the forms that do not wait for the device."""
 
+import numpy as np
 import torch
 
-from .protocols import Array
+from .lapack import Lapack
+from .lapack_calls import permutation
+from .lapack_drivers import is_ordinary, signed_product
+from .protocols import Array, Arrays
+
+
+def _are_ordinary(factors: Array) -> bool:
+    values = factors.numpy()
+    with np.errstate(all="ignore"):
+        return is_ordinary(values, values.diagonal(0, -2, -1))
 
 
 class TorchLinalg:
+    reflects = True
+
     def __init__(self, on_host: bool) -> None:
-        self.pivots_columns = on_host
+        self.on_host = self.pivots_columns = on_host
+        # PyTorch exposes no pivoted QR, but SciPy can work on the same memory.
+        self.scipy = Lapack()
 
     def lu(self, a: Array) -> tuple[Array, Array, Array]:
         packed, swaps, _ = torch.linalg.lu_factor_ex(a)
-        rows = torch.arange(1, a.shape[-1] + 1, device=a.device)
-        exchanges = (swaps != rows).sum(-1)
-        if self.pivots_columns:
-            from .lapack import permutation
-
+        exchanges = (swaps != torch.arange(1, a.shape[-1] + 1, device=a.device)).sum(-1)
+        if self.on_host:
             return packed, torch.from_numpy(permutation(swaps.numpy() - 1)), exchanges
         p = torch.lu_unpack(packed, swaps, unpack_data=False)[0]
         return packed, p.real.argmax(-2), exchanges
@@ -27,10 +38,7 @@ class TorchLinalg:
     def householder(self, a: Array, pivot: bool) -> tuple[Array, Array, Array | None]:
         if not pivot:
             return *torch.geqrf(a), None
-        # PyTorch exposes no pivoted QR, but SciPy can work on the same memory.
-        from .lapack import Lapack
-
-        packed, tau, perm = map(torch.from_numpy, Lapack().householder(a.numpy(force=True), True))
+        packed, tau, perm = map(torch.from_numpy, self.scipy.householder(a.numpy(force=True), True))
         return packed, tau, perm
 
     def apply_q(self, packed: Array, tau: Array, b: Array, adjoint: bool) -> Array:
@@ -45,3 +53,31 @@ class TorchLinalg:
 
     def substitute(self, a: Array, b: Array, lower: bool, unit: bool) -> Array:
         return torch.linalg.solve_triangular(a, b, upper=not lower, unitriangular=unit)
+
+    def drive(self, name: str, operands: Arrays, *settings: float) -> Arrays | None:
+        if not self.on_host:
+            return None  # Telling ordinary matrices from others would wait for the device.
+        a = operands[0]
+        if name == "lstsq":
+            found = self.scipy.drive(name, tuple(x.numpy(force=True) for x in operands), *settings)
+            return found and tuple(map(torch.from_numpy, found))
+        if name == "qr":
+            q, r = torch.linalg.qr(a)
+            signs = np.copysign(1, r.numpy().diagonal(0, -2, -1).real)
+            for factor, scale in ((q.numpy(), signs[..., None, :]), (r.numpy(), signs[..., None])):
+                with np.errstate(all="ignore"):
+                    factor *= scale
+            return q, r
+        if name == "cholesky":
+            lower, info = torch.linalg.cholesky_ex(a)
+            pivots = lower.numpy().diagonal(0, -2, -1)
+            return None if info.numpy().any() or not is_ordinary(pivots, pivots) else (lower,)
+        packed, swaps, _ = torch.linalg.lu_factor_ex(a)
+        if name == "det":
+            with np.errstate(all="ignore"):
+                product = signed_product(packed.numpy(), swaps.numpy() - 1)
+            return None if product is None else (torch.from_numpy(product),)
+        if not _are_ordinary(packed):
+            return None
+        b = operands[1] if name == "solve" else torch.eye(a.shape[-1], dtype=a.dtype, device="cpu")
+        return (torch.linalg.lu_solve(packed, swaps, b),)

@@ -1,0 +1,1 @@
+"""The `xsolve-bench` command: xsolve beside its peers, on this machine."""

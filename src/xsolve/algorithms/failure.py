@@ -6,9 +6,13 @@ from .arithmetic import largest
 from .arrays import Array, Namespace, counting
 
 
-def default_rtol(xp: Namespace, a: Array) -> float:
+def rtol_for(m: int, n: int, eps: float) -> float:
     """The relative size below which a diagonal entry of R is rounding error."""
-    return 8 * math.sqrt(max(a.shape[-2:])) * float(xp.finfo(a.dtype).eps)
+    return 8 * math.sqrt(max(m, n)) * eps
+
+
+def default_rtol(xp: Namespace, a: Array) -> float:
+    return rtol_for(a.shape[-2], a.shape[-1], float(xp.finfo(a.dtype).eps))
 
 
 def first_failure(xp: Namespace, failed: Array) -> Array:

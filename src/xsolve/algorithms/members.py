@@ -85,6 +85,14 @@ def packed(setting: Setting, *parts: Array) -> Results:
     return (void(xp, f.packed, f.breakdown()),)
 
 
+def info(setting: Setting, *parts: Array) -> Results:
+    return (restore(setting, parts).info,)
+
+
+def perm(setting: Setting, *parts: Array) -> Results:
+    return (restore(setting, parts).perm,)
+
+
 def tau(setting: Setting, *parts: Array) -> Results:
     return (restore(setting, parts).tau,)
 

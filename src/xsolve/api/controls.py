@@ -5,7 +5,8 @@ from typing import Any
 
 from xsolve.compiler import kernels, threads
 
-from .calls import Answer, Explanation, Inquiry, shortcuts
+from . import shortcuts
+from .calls import Answer, Explanation, Inquiry
 from .options import whole_number
 
 
@@ -63,5 +64,5 @@ def clear_cache() -> None:
     --------
     >>> xs.clear_cache()
     """
-    shortcuts.clear()
+    shortcuts.known.clear()
     kernels.clear()

@@ -57,7 +57,7 @@ def _diagnosis(task: Task) -> tuple[type[LinAlgError], str, str]:
     )
 
 
-def failure(backend: Backend, task: Task, info: Array) -> LinAlgError:
+def _failure(backend: Backend, task: Task, info: Array) -> LinAlgError:
     kind, fault, remedy = _diagnosis(task)
     codes = backend.to_numpy(info)
     if codes.ndim == 0:
@@ -75,3 +75,9 @@ def failure(backend: Backend, task: Task, info: Array) -> LinAlgError:
         f"\nPass check=False to get NaN for those alone{remedy}.",
         info,
     )
+
+
+def raise_on_failure(backend: Backend, task: Task, info: Array | None) -> None:
+    """`info` is an engine's: None if nothing failed. Where it cannot be read, nothing is raised."""
+    if info is not None and backend.any(info):
+        raise _failure(backend, task, info[..., 0, 0])

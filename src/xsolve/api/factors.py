@@ -70,7 +70,7 @@ class _Factors:
     @property
     def info(self) -> Array:
         """An int32 array of the batch's shape: 0, or the first step (from 1) that failed."""
-        return (self._state.parts[1] + 0)[..., 0, 0]
+        return self._member(".info")[0]
 
     def solve(
         self, b: Any, /, *, adjoint: bool = False, vector: bool = False, check: bool = True
@@ -121,7 +121,7 @@ class LU(_Factors):
     @property
     def perm(self) -> Array:
         """(..., n) integers."""
-        return self._state.parts[3][..., 0] + 0
+        return self._member(".perm")[0]
 
 
 class Cholesky(_Factors):
@@ -160,7 +160,7 @@ class QR(_Factors):
     @property
     def perm(self) -> Array:
         """(..., n) integers; the identity without pivoting."""
-        return self._state.parts[2][..., 0] + 0
+        return self._member(".perm")[0]
 
     @property
     def packed(self) -> Array:

@@ -14,7 +14,7 @@ from .options import READERS, det, flag, one_of
 
 _ANY_SHAPE = ("lstsq", "pinv", "matrix_rank", "qr", "qr_factor")
 _NEED_SQUARE = (".inv", ".det", ".slogdet", ".abs_det", ".rcond")
-_NUMBERS = ("det", "slogdet", "matrix_rank", ".det", ".slogdet", ".abs_det", ".rcond")
+_NUMBERS = ("det", "slogdet", "matrix_rank", ".det", ".slogdet", ".abs_det", ".rcond", ".info")
 
 # The index that removes a result's axes of length 1.
 _MATRIX: tuple[Any, ...] = ()
@@ -31,9 +31,10 @@ class Request(NamedTuple):
     """Of the results, which for half precision is not the task's."""
     vector: bool
 
-    def _indices(self) -> list[tuple[Any, ...]]:
+    def indices(self) -> list[tuple[Any, ...]]:
+        """For each result, the index that gives it the caller's shape; () if it has that."""
         name = self.task.name
-        solution = _COLUMN if self.vector or name == ".tau" else _MATRIX
+        solution = _COLUMN if self.vector or name in (".tau", ".perm") else _MATRIX
         if name in _NUMBERS:
             return [_NUMBER] * 2
         if name == "lstsq":
@@ -44,8 +45,12 @@ class Request(NamedTuple):
         """The results as the caller gets them, without `info`."""
         shown = []
         kinds = self.task.kinds()[: len(results) - self.task.status]
-        for x, (kind, _, _), index in zip(results, kinds, self._indices(), strict=False):
-            if self.dtype in given.HALVES and kind != "index" and self.task.name != "factor":
+        for x, (kind, _, _), index in zip(results, kinds, self.indices(), strict=False):
+            if (
+                self.dtype in given.HALVES
+                and kind in ("same", "real")
+                and self.task.name != "factor"
+            ):
                 x = self.backend.cast(x, self.dtype)
             shown.append(x[index] if index else x)
         if self.task.name == "factor" and self.backend.varies(self.operands[0]):

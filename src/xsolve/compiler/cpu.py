@@ -35,6 +35,10 @@ class Processor(NamedTuple):
         return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
 
     @property
+    def has_avx(self) -> bool:
+        return "+avx" in self.features.split(",")
+
+    @property
     def registers(self) -> int:
         return 16 if self.triple.startswith("x86") and self.vector_bytes < 64 else 32
 
@@ -212,10 +216,13 @@ partial:
   %last = sub i64 %spare, 1
   %late = call i32 @groups(ptr %arguments, ptr %arena, i64 %first, i64 1, i64 %last)
   %either = or i32 %failed, %late
+  {leave}
   ret i32 %either
 done:
+  {leave}
   ret i32 %failed
 }}
+declare void @llvm.x86.avx.vzeroupper()
 declare i64 @llvm.umin.i64(i64, i64)
 declare void @llvm.prefetch.p0(ptr, i32, i32, i32)
 """
@@ -235,8 +242,14 @@ def lower(
         arena_bytes, work = 0, flat.operations
     else:
         looped = Looped(program, lanes, processor.registers)
+        lanes = looped.lanes
         parts = [_groups_function(program, lanes, status, _looped_body(program, looped, status))]
         parts += looped.definitions()
         arena_bytes, work = (looped.arena.size + 1) * looped.entry_bytes, 2 * looped.work
-    parts += [_KERNEL.format(lanes=lanes), *Emitter(program.bits, lanes).declarations()]
+    # LLVM is told not to clear the upper halves of registers around each routine, so do it once.
+    leave = "call void @llvm.x86.avx.vzeroupper()" * processor.has_avx
+    parts += [
+        _KERNEL.format(lanes=lanes, leave=leave),
+        *Emitter(program.bits, lanes).declarations(),
+    ]
     return Lowered("\n".join(parts), lanes, arena_bytes, work + 3 * moves)

@@ -18,6 +18,7 @@ _LONGEST_CHUNK = 30_000_000
 """Ctrl-C is noticed between chunks."""
 _CHUNKS_PER_THREAD = 4
 _STAGED_BYTES = 1 << 19
+_ALIGNMENT = 128
 
 
 class _Scratch(threading.local):
@@ -26,8 +27,8 @@ class _Scratch(threading.local):
 
     def reserve(self, nbytes: int) -> int:
         if nbytes > self.size:
-            self.memory = np.empty(nbytes + 64, np.uint8)
-            self.size, self.address = nbytes, -(-self.memory.ctypes.data // 64) * 64
+            self.memory = np.empty(nbytes + _ALIGNMENT, np.uint8)
+            self.size, self.address = nbytes, -(-self.memory.ctypes.data // _ALIGNMENT) * _ALIGNMENT
         return self.address
 
 

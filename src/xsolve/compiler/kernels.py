@@ -5,7 +5,7 @@ import struct
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from . import cache, cpu, llvm
+from . import cache, cpu, cuda, llvm
 from .trace import Program, Slot, trace
 
 MOST_IN_MEMORY = 512
@@ -30,10 +30,20 @@ class Source(NamedTuple):
         return trace(self.function, self.inputs, self.bits)
 
 
+def _outputs(facts: dict[str, Any]) -> tuple[Slot, ...]:
+    return tuple(Slot(dtype, (m, n)) for dtype, (m, n) in facts["outputs"])
+
+
+class CudaKernel(NamedTuple):
+    outputs: tuple[Slot, ...]
+    ptx: bytes
+    """Empty if the program does not fit in a thread's registers."""
+
+
 class CpuKernel:
     def __init__(self, source: Source, facts: dict[str, Any], code: bytes) -> None:
         self.inputs, self.status = source.inputs, source.status
-        self.outputs = tuple(Slot(dtype, (m, n)) for dtype, (m, n) in facts["outputs"])
+        self.outputs = _outputs(facts)
         self.lanes: int = facts["lanes"]
         self.arena_bytes: int = facts["arena_bytes"]
         self.work: int = facts["work"]
@@ -84,6 +94,24 @@ def cpu_kernel(
         return CpuKernel(source, *stored(f"{source.key}{target}{unroll}", build))
 
     return remembered(f"{source.key}{processor}{unroll}", make)
+
+
+def cuda_kernel(source: Source, axes: int) -> CudaKernel:
+    """The kernel for a batch with so many axes."""
+    key = f"{source.key}{cuda.PROCESSOR}{axes}"
+
+    def build() -> cache.Entry:
+        program, ptx = source.trace(), b""
+        if flat := cuda.fit(program):
+            text = cuda.lower(program, flat, source.status, axes)
+            ptx = llvm.translate(text, cuda.PROCESSOR, assembly=True, level=2)
+        return {"outputs": program.outputs}, ptx
+
+    def make() -> CudaKernel:
+        facts, ptx = stored(key, build)
+        return CudaKernel(_outputs(facts), ptx)
+
+    return remembered(key, make)
 
 
 def clear() -> None:

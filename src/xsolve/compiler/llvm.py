@@ -59,7 +59,7 @@ def _machine(processor: Processor, level: int) -> Any:
         llvm.initialize_all_asmprinters()
     return llvm.Target.from_triple(processor.triple).create_target_machine(
         cpu=processor.name,
-        features=processor.features,
+        features=processor.features + ",-vzeroupper" * processor.has_avx,
         opt=level,
         jit=not processor.triple.startswith("nvptx"),
     )

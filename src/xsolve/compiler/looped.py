@@ -17,6 +17,8 @@ from .nests import Nest
 from .statements import Access, Expression, Splitter, Statement
 from .trace import Program
 
+_FIRST_LEVEL_CACHE = 32 << 10
+
 Arguments = list[int | None]
 """Two trip counts, then (start, outer step, inner step) for the target and each read.
 
@@ -49,10 +51,13 @@ class Routine:
 
 class Looped:
     def __init__(self, program: Program, lanes: int, registers: int) -> None:
-        self.program, self.lanes, self.registers = program, lanes, registers
-        self.entry_bytes = lanes * program.bits // 8
         split = Splitter(program)
-        self.arena = Arena(program, split)
+        self.program, self.arena = program, Arena(program, split)
+        # Two registers to an entry share the cost of loops and calls, while the cache holds them.
+        if 2 * self.arena.size * lanes * program.bits // 8 <= _FIRST_LEVEL_CACHE:
+            lanes, registers = 2 * lanes, registers // 2
+        self.lanes, self.registers = lanes, registers
+        self.entry_bytes = lanes * program.bits // 8
         self.inputs = {node.attr: node for node in split.nodes if node.op == "input"}
         self.words: list[int] = []
         self.numbers: list[float] = []

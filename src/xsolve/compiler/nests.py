@@ -59,11 +59,15 @@ class Nest:
         start, outer, inner = self.target
         targets = [out.offset("%arena", out.add(start, out.times(i, outer))) for i in rows]
 
+        # LLVM turns a selection in place into a masked store, which AMD processors microcode.
+        store = "store volatile" if self.expression[0] == "select" else "store"
+
         def assign(j: Index) -> None:
             known = dict(self._hoisted)
             for i, target in zip(rows, targets, strict=True):
                 value = self._value(self.expression, i, j, known)
-                out.do(f"store {out.vector} {value}, ptr {out.offset(target, out.times(j, inner))}")
+                address = out.offset(target, out.times(j, inner))
+                out.do(f"{store} {out.vector} {value}, ptr {address}")
 
         def accumulate(j: Index, *totals: str) -> list[str]:
             known = dict(self._hoisted)

@@ -1,7 +1,7 @@
 """Lowering for small programs: every entry of every array is a value of its own."""
 
-from collections import Counter
 from collections.abc import Callable
+from itertools import accumulate
 from typing import NamedTuple
 
 from .emitter import Emitter
@@ -9,7 +9,6 @@ from .graph import REDUCTIONS, TRUTH, Graph, Node, reachable
 from .trace import Program
 
 _ONE = (1, 1)
-_CHEAP = TRUTH | {"select", "neg", "abs", "mul"}
 _FREE = ("input", "constant", "truth", "neg")
 
 
@@ -23,6 +22,21 @@ class Unrolled(NamedTuple):
     @property
     def operations(self) -> int:
         return sum(node.op not in _FREE for node in self.nodes)
+
+    def most_live(self, words: int) -> int:
+        """The most 32-bit registers needed at once, if a number takes `words` and a truth one."""
+        last = {arg: time for time, node in enumerate(self.nodes) for arg in node.args}
+        last.update((entry, len(self.nodes)) for result in self.results for entry in result)
+        changes = [0] * (len(self.nodes) + 1)
+        for time, node in enumerate(self.nodes):
+            if node.op not in ("constant", "truth"):
+                size = 1 if node.op in TRUTH else words
+                changes[time] += size
+                changes[last[node]] -= size
+        return max(accumulate(changes))
+
+    def in_program_order(self) -> "Unrolled":
+        return self._replace(nodes=sorted(self.nodes, key=lambda node: node.order))
 
 
 def estimate(program: Program) -> int:
@@ -142,7 +156,24 @@ def unroll(program: Program) -> Unrolled:
         ]
         for slot, parts in zip(program.outputs, program.results, strict=True)
     ]
-    return Unrolled(reachable(entry for result in results for entry in result), results)
+    return Unrolled(_in_order_of_need(results), results)
+
+
+def _in_order_of_need(results: list[list[Node]]) -> list[Node]:
+    """Each node just before its first use.
+
+    That finishes one column of a matrix before it touches the next, and so keeps far fewer values
+    in registers than the program's own order.
+    """
+    ordered: dict[Node, None] = {}
+    pending = [entry for result in results for entry in result]
+    while pending:
+        missing = [arg for arg in pending[-1].args if arg not in ordered]
+        if missing:
+            pending += sorted(missing, key=lambda node: -node.order)
+        else:
+            ordered[pending.pop()] = None
+    return list(ordered)
 
 
 def emit(
@@ -155,25 +186,14 @@ def emit(
 
     `load(operand, position)` fetches an input. `progress` is told the fraction written so far.
     """
-    uses = Counter(arg for node in unrolled.nodes for arg in node.args)
     values: dict[Node, str] = {}
-    depth: dict[Node, int] = {}
-
-    def value(node: Node) -> str:
-        if node not in values:
-            if node.op == "input":
-                values[node] = load(*node.attr)
-            elif node.op in ("constant", "truth"):
-                values[node] = out.constant(node.attr)
-            else:
-                values[node] = out.operation(node.op, *map(value, node.args))
-        return values[node]
-
-    for done, node in enumerate(unrolled.nodes):
-        # A cheap value with one use waits for that use, which keeps fewer values in registers.
-        depth[node] = 1 + max((depth[arg] for arg in node.args if arg not in values), default=0)
-        if node.args and not (node.op in _CHEAP and uses[node] <= 1 and depth[node] < 16):
-            value(node)
-            if progress:
-                progress(done / len(unrolled.nodes))
-    return [[value(entry) for entry in result] for result in unrolled.results]
+    for node in unrolled.nodes:
+        if node.op == "input":
+            values[node] = load(*node.attr)
+        elif node.op in ("constant", "truth"):
+            values[node] = out.constant(node.attr)
+        else:
+            values[node] = out.operation(node.op, *(values[arg] for arg in node.args))
+        if progress:
+            progress(len(values) / len(unrolled.nodes))
+    return [[values[entry] for entry in result] for result in unrolled.results]

@@ -9,7 +9,7 @@ from xsolve.algorithms.arrays import Array
 from xsolve.compiler import llvm
 from xsolve_backends import Backend
 
-from . import fused, native
+from . import fused, gpu, native, probe
 from .batches import batch_of
 from .tasks import Task
 
@@ -35,42 +35,37 @@ class Choice(NamedTuple):
 _warned: set[str] = set()
 
 
-def warn_once(cause: str) -> None:
+def warn_once(engine: str, cause: str) -> None:
     if cause not in _warned:
         _warned.add(cause)
-        message = f"xsolve goes on without its fused engine, and is slower: {cause}."
+        message = f"xsolve goes on without its {engine} engine, and is slower: {cause}."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def _fused_refusal(backend: Backend, task: Task) -> str | None:
-    """Why the fused engine cannot serve, whatever the state of this process."""
+def _breakdown(backend: Backend, engine: str) -> str | None:
+    """What keeps an engine from working at all in this process."""
+    if engine == "fused":
+        try:
+            llvm.binding()
+        except llvm.CodegenUnavailable as error:
+            return str(error)
+        if backend.memory == "cuda" and (missing := gpu.missing()):
+            return missing
+    return probe.verdicts.get((backend, engine))
+
+
+def _out_of_reach(backend: Backend, task: Task) -> str | None:
     if backend.memory is None:
         return f"it cannot reach the memory of {backend.name} arrays on {backend.device}"
     return fused.too_large(task)
 
 
-def _fused_breakdown(backend: Backend) -> str | None:
-    try:
-        llvm.binding()
-    except llvm.CodegenUnavailable as error:
-        return str(error)
-    if backend.memory == "cuda":
-        from . import gpu
-
-        return gpu.breakdown(backend)
-    return None
-
-
 def _overflow(backend: Backend, task: Task, operands: Sequence[Array]) -> str | None:
-    if backend.memory != "cuda":
-        return None
-    from . import gpu
-
-    return gpu.overflow(backend, task, operands)
+    return gpu.overflow(backend, task, operands) if backend.memory == "cuda" else None
 
 
 def _unprofitable(task: Task, operands: Sequence[Array]) -> str | None:
-    """Why a CPU kernel, though possible, is not the best choice."""
+    """Why a kernel, though possible, is not the best choice."""
     m, n, k = task.size
     if m == n <= ALWAYS_FUSED:
         return None
@@ -84,18 +79,18 @@ def _unprofitable(task: Task, operands: Sequence[Array]) -> str | None:
 
 
 def _automatic(backend: Backend, task: Task, operands: Sequence[Array]) -> Choice:
-    why = _fused_refusal(backend, task)
-    if why is None and backend.memory == "host":
-        why = _unprofitable(task, operands)
-    if why is None and (why := _fused_breakdown(backend)):
-        warn_once(why)
+    why = _out_of_reach(backend, task) or _unprofitable(task, operands)
+    if why is None and (why := _breakdown(backend, "fused")):
+        warn_once("fused", why)
     why = why or _overflow(backend, task, operands)
     if why is None:
         return Choice("fused", f"{task.size.m}×{task.size.n} matrices are small enough to compile")
     refusal = native.refusal(backend, task)
-    if refusal is None and backend.memory == "cuda" and task.options.method == "householder":
-        if math.prod(operands[0].shape[:-2]) > task.size.steps:
-            refusal = "the vendor's QR loops over the batch"
+    if refusal is None and (refusal := _breakdown(backend, "native")):
+        warn_once("native", refusal)
+    many = math.prod(operands[0].shape[:-2]) > task.size.steps
+    if backend.memory == "cuda" and task.options.method == "householder" and many:
+        refusal = refusal or "the vendor's QR loops over the batch"
     if refusal is None:
         return Choice("native", f"not fused: {why}")
     return Choice("eager", f"not fused: {why}; not native: {refusal}")
@@ -103,22 +98,20 @@ def _automatic(backend: Backend, task: Task, operands: Sequence[Array]) -> Choic
 
 def choose(backend: Backend, task: Task, operands: Sequence[Array], engine: str) -> Choice:
     """The engine for a call, or a ValueError if the one that was named cannot serve it."""
-    if engine == "auto" or task.operation.light:
-        refusal = None
-    elif engine == "fused":
-        refusal = _fused_refusal(backend, task) or _fused_breakdown(backend)
-        refusal = refusal or _overflow(backend, task, operands)
-    else:
-        refusal = native.refusal(backend, task) if engine == "native" else None
+    if task.operation.light:
+        return Choice("eager", "the result is only rearranged from stored factors")
+    sizes = *task.size[: 2 + task.operation.right_side], *batch_of(operands)
+    refusal = None
+    if engine == "fused":
+        refusal = _out_of_reach(backend, task) or _breakdown(backend, engine)
+        refusal = refusal or (None if 0 in sizes else _overflow(backend, task, operands))
+    elif engine == "native":
+        refusal = native.refusal(backend, task) or _breakdown(backend, engine)
     if refusal:
         raise ValueError(
             f'The {engine} engine cannot serve this call: {refusal}. Use engine="auto".'
         )
-    if task.operation.light:
-        return Choice("eager", "the result is only rearranged from stored factors")
-    if 0 in (*task.size[:2], *batch_of(operands)) or (
-        task.operation.right_side and not task.size.k
-    ):
+    if 0 in sizes:
         return Choice("eager", "an operand is empty")
     if engine != "auto":
         return Choice(engine, "it was asked for")

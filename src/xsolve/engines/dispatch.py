@@ -1,14 +1,16 @@
 """Runs a task on the engine chosen for it, with its right-hand sides arranged to suit."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 
 from xsolve.algorithms.arrays import Array
 from xsolve.algorithms.problems import Results
 from xsolve_backends import Backend
 
-from . import eager, fused, native
+from . import eager, fused, gpu, native, probe
 from .batches import as_columns, in_blocks, shared_axes
-from .choice import choose, warn_once
+from .choice import choose
 from .fused import Report
 from .tasks import Task
 
@@ -27,11 +29,6 @@ def _run_fused(backend: Backend, task: Task, operands: Sequence[Array], report: 
     def again(task: Task, operands: Sequence[Array]) -> Results:
         return _run_fused(backend, task, operands, report)
 
-    if backend.memory == "cuda":
-        # Each thread has its own registers, so it is the cheapest for each to factor anew.
-        from . import gpu
-
-        return gpu.run(backend, task, operands, report)  # type: ignore[arg-type]
     if is_one_kernel(task, operands):
         return fused.run(backend, task, operands, report)
     if task.name == "solve":
@@ -53,15 +50,23 @@ def _run_fused(backend: Backend, task: Task, operands: Sequence[Array], report: 
 def run_on(
     chosen: str, backend: Backend, task: Task, operands: Sequence[Array], report: Report
 ) -> Results:
-    if chosen == "fused":
-        return _run_fused(backend, task, operands, report)
+    def whole(task: Task, operands: Sequence[Array], report: Report = report) -> Results:
+        if chosen == "fused":
+            # Every thread has registers of its own, so each may as well factor a shared matrix.
+            on = gpu.run if backend.memory == "cuda" else _run_fused
+            return on(backend, task, operands, report)
+        on_array = partial(eager.run, backend)
+        if chosen == "native":
+            on_array = partial(native.run, backend, report=report)
+        if not shared_axes(task, operands):
+            return on_array(task, operands)
+        with backend.quiet():
+            return as_columns(backend.namespace, on_array, task, operands)
 
-    def plainly(task: Task, operands: Sequence[Array]) -> Results:
-        return (native if chosen == "native" else eager).run(backend, task, operands)  # type: ignore[no-any-return]
-
-    if shared_axes(task, operands):
-        return as_columns(backend.namespace, plainly, task, operands)
-    return plainly(task, operands)
+    if backend.memory != "cuda" or chosen == "eager":
+        return whole(task, operands)
+    trial = partial(whole, report=Report.ALWAYS)
+    return probe.guarded(backend, chosen, whole, task, operands, trial)
 
 
 def run(
@@ -70,15 +75,8 @@ def run(
     """The task's results, for operands that hold their values. `info` is None if not reported."""
     if task.sourced and not task.pullback:
         task, operands = task._replace(sourced=False), operands[:-1]
-    try:
-        return run_on(
-            choose(backend, task, operands, engine).engine, backend, task, operands, report
-        )
-    except fused.DeviceFailure as failure:
-        if engine == "fused":
-            raise ValueError(
-                f'The fused engine cannot serve this call: {failure}. Use engine="auto".'
-            ) from failure
-        warn_once(str(failure))
-    # The device is now marked as unusable, so another engine is chosen.
-    return run(backend, task, operands, engine, report)
+    while True:
+        # After a failure the next choice warns and differs, or refuses an engine that was named.
+        with suppress(probe.DeviceFailure):
+            chosen = choose(backend, task, operands, engine).engine
+            return run_on(chosen, backend, task, operands, report)

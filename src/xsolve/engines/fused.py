@@ -31,10 +31,6 @@ class Report(Enum):
     ALWAYS = 2
 
 
-class DeviceFailure(RuntimeError):
-    """A GPU could not load or launch a kernel, and no more will be sent to it."""
-
-
 def too_large(task: Task) -> str | None:
     m, n, _ = task.size
     if min(m, n) > MOST_STEPS or max(m, n) > MOST_LENGTH or m * n > MOST_ENTRIES:
@@ -59,19 +55,23 @@ def source_of(task: Task, inputs: tuple[Slot, ...]) -> kernels.Source:
     return kernels.Source(repr(task), function, inputs, bits, task.status)
 
 
-def describe(backend: Backend, operands: Sequence[Array]) -> tuple[tuple[Slot, ...], Layout]:
-    slots = tuple(Slot(backend.dtype_name(x), (x.shape[-2], x.shape[-1])) for x in operands)
-    return slots, lay_out(batch_of(operands), [(x.shape, backend.strides(x)) for x in operands])
+def slots_of(backend: Backend, operands: Sequence[Array]) -> tuple[Slot, ...]:
+    return tuple(
+        Slot(backend.dtype_name(x), (int(x.shape[-2]), int(x.shape[-1]))) for x in operands
+    )
+
+
+def layout_of(backend: Backend, operands: Sequence[Array]) -> Layout:
+    return lay_out(batch_of(operands), [(x.shape, backend.strides(x)) for x in operands])
 
 
 class HostCall:
     """A kernel with its layout and allocators, for any operands like those it was made from."""
 
     def __init__(self, backend: Backend, task: Task, operands: Sequence[Array]) -> None:
-        slots, layout = describe(backend, operands)
-        kernel = kernels.cpu_kernel(source_of(task, slots))
+        kernel = kernels.cpu_kernel(source_of(task, slots_of(backend, operands)))
         self.backend, self.status = backend, task.status
-        self.launch = HostLaunch(kernel, layout, backend.most_threads)
+        self.launch = HostLaunch(kernel, layout_of(backend, operands), backend.most_threads)
         self.outputs = kernel.outputs
         self.shapes = [batch_of(operands) + slot.shape for slot in kernel.outputs]
 

@@ -1,11 +1,14 @@
 """The native engine: the same programs, with their building blocks taken from the library's LAPACK.
 
 All that makes up the contract (`info`, NaN for failed matrices, signs, the rank rule) is therefore
-the code that the other engines run.
+the code that the other engines run. Only where every matrix is ordinary does a vendor's driver cut
+that short.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+
+import numpy as np
 
 from xsolve.algorithms import blocked
 from xsolve.algorithms.arithmetic import magnitude
@@ -18,12 +21,15 @@ from xsolve.algorithms.arrays import (
     on_diagonal,
     unpermuted,
 )
+from xsolve.algorithms.failure import rtol_for
 from xsolve.algorithms.problems import Results
 from xsolve.algorithms.setting import Routines
 from xsolve_backends import Backend
 from xsolve_backends.protocols import Vendor
 
 from . import eager
+from .batches import spread
+from .fused import Report
 from .tasks import Task
 
 
@@ -111,9 +117,50 @@ class _Adapter:
 def _routines(backend: Backend) -> Routines:
     assert backend.vendor is not None
     use = _Adapter(backend, backend.vendor)
-    return Routines(use.substitute, use.lu, use.cholesky, use.householder, use.apply_q, use.build_q)
+    reflections = use if backend.vendor.reflects else blocked
+    factors = use.lu, use.cholesky, use.householder
+    return Routines(use.substitute, *factors, reflections.apply_q, reflections.build_q)
 
 
-def run(backend: Backend, task: Task, operands: Sequence[Array]) -> Results:
-    operands = [backend.materialize(x) for x in operands]
-    return eager.run(backend, task, operands, _routines(backend))
+def driver(backend: Backend, task: Task) -> Callable[[Sequence[Array]], Results | None] | None:
+    """The vendor's short way through a task, for operands of one batch. It leaves `info` out."""
+    name, options, (m, n, _) = task[:3]
+    usual = {
+        "solve": options.method == "doolittle",
+        "inv": options.method == "doolittle",
+        "det": options.method == "doolittle",
+        "cholesky": options.lower,
+        "qr": m >= n and not options.pivot and not options.complete,
+        "lstsq": m >= n and options.pivot,
+    }
+    if task.pullback or not usual.get(name) or backend.vendor is None or backend.memory != "host":
+        return None
+    drive, settings = backend.vendor.drive, []
+    if name == "lstsq":
+        default = rtol_for(m, n, float(np.finfo(task.dtype).eps))
+        settings = [max(default, options.rtol or 0)]
+    # The identity permutation, or the full rank.
+    whole = np.arange(n)[:, None] if name == "qr" else np.full((1, 1), n)
+    status = [None] * task.status
+
+    def run(operands: Sequence[Array]) -> Results | None:
+        results = drive(name, tuple(operands), *settings)
+        if results is None or name not in ("qr", "lstsq"):
+            return results and (*results, *status)
+        integers = np.empty((*operands[0].shape[:-2], *whole.shape), whole.dtype)
+        integers[...] = whole
+        return *results, backend.from_host(integers), *status
+
+    return run
+
+
+def run(backend: Backend, task: Task, operands: Sequence[Array], report: Report) -> Results:
+    operands = spread(backend.namespace, [backend.materialize(x) for x in operands])
+    drive = driver(backend, task)
+    results = drive and drive(operands)
+    if not results:
+        return eager.run(backend, task, operands, _routines(backend))
+    if task.status and report is Report.ALWAYS:
+        zeros = np.zeros((*operands[0].shape[:-2], 1, 1), np.int32)
+        return *results[:-1], backend.from_host(zeros)
+    return results

@@ -128,6 +128,8 @@ OPERATIONS = {
     ".lower": _named("lower", _matrix("n", "n"), **_VIEW),
     ".upper": _named("upper", _matrix("n", "n"), **_VIEW),
     ".packed": _named("packed", _matrix("m", "n"), **_VIEW),
+    ".info": _named("info", _always(_CODE), **_VIEW),
+    ".perm": _named("perm", lambda _, size: [("index", size.n, 1)], **_VIEW),
     ".tau": _named("tau", _matrix("steps", None), **_VIEW),
 }
 

@@ -1,0 +1,72 @@
+"""Times the contenders of one problem in turns, so that a noisy machine wrongs none of them."""
+
+import statistics
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+
+from .contenders import Contender
+from .workloads import Cell, residual
+
+_PAUSE = 0.1
+"""Seconds, for the last contender's threads to stop spinning."""
+_TURN = 0.04
+"""Seconds. A shorter call is repeated to fill its turn."""
+
+Row = dict[str, Any]
+
+
+def _once(call: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = call()
+    return time.perf_counter() - began, result
+
+
+def _turn(call: Callable[[], Any]) -> float:
+    times = [_once(call)[0]]
+    ending = time.perf_counter() + _TURN
+    # After the pause the first calls find cold caches and sleeping threads.
+    while times[0] < _TURN and (time.perf_counter() < ending or len(times) < 4):
+        times.append(_once(call)[0])
+    return statistics.median(times)
+
+
+def _extra_bytes(call: Callable[[], Any]) -> int:
+    """NumPy's and Python's peak allocation during a call, less what its result keeps."""
+    tracemalloc.start()
+    try:
+        result = call()
+        kept, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    del result
+    return peak - kept
+
+
+def race(
+    cell: Cell,
+    operands: tuple[Any, ...],
+    contenders: list[Contender],
+    repeats: int,
+    memory: bool,
+    threaded: bool,
+) -> list[Row]:
+    """A row for each contender. `threaded` says whether any may leave threads spinning."""
+    rows: list[Row] = []
+    for contender in contenders:
+        first, result = _once(contender.call)
+        error = contender.fetch and residual(cell, operands, contender.fetch(result))
+        del result
+        measured = memory and contender.engine and contender.library == "numpy"
+        rows.append(
+            cell._asdict()
+            | {"name": contender.name, "library": contender.library, "engine": contender.engine}
+            | {"first_call": first, "residual": error, "times": []}
+            | {"extra_bytes": _extra_bytes(contender.call) if measured else None}
+        )
+    for _ in range(repeats):
+        for contender, row in zip(contenders, rows, strict=True):
+            time.sleep(_PAUSE * threaded)
+            row["times"].append(_turn(contender.call))
+    return rows

@@ -1,0 +1,62 @@
+"""The fused engine on a CUDA device: one kernel for each call."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+from xsolve.algorithms.arrays import Array
+from xsolve.algorithms.problems import Results
+from xsolve.compiler import cuda, kernels, launcher
+from xsolve.compiler.layout import Layout
+from xsolve_backends import Backend
+from xsolve_backends.base import CudaBackend
+
+from . import fused
+from .batches import batch_of
+from .fused import Report
+from .probe import DeviceFailure
+from .tasks import Task
+
+device = cache(launcher.Device)
+
+
+def _kernel(
+    backend: Backend, task: Task, operands: Sequence[Array], layout: Layout | None = None
+) -> kernels.CudaKernel:
+    source = fused.source_of(task, fused.slots_of(backend, operands))
+    return kernels.cuda_kernel(source, len(layout.batch) if layout else 1)
+
+
+def overflow(backend: Backend, task: Task, operands: Sequence[Array]) -> str | None:
+    """Why one matrix is too much for one thread, if it is."""
+    m, n, k = task.size
+    if max(m, n) * (min(m, n) + k) <= cuda.MOST_ENTRIES and _kernel(backend, task, operands).ptx:
+        return None
+    return f"this {m}×{n} problem in {task.dtype} does not fit in the registers of a GPU thread"
+
+
+def missing() -> str | None:
+    try:
+        launcher.driver()
+    except launcher.DriverError as error:
+        return str(error)
+    return None
+
+
+def run(backend: Backend, task: Task, operands: Sequence[Array], report: Report) -> Results:
+    assert isinstance(backend, CudaBackend)
+    with backend.on_device():
+        operands = [backend.materialize(x) for x in operands]
+        layout, batch = fused.layout_of(backend, operands), batch_of(operands)
+        kernel = _kernel(backend, task, operands, layout)
+        lean = task.status and report is Report.NEVER
+        slots = kernel.outputs[: len(kernel.outputs) - lean]
+        results = [backend.allocator(batch + slot.shape, slot.dtype)() for slot in slots]
+        pointers = [backend.pointer(x) for x in (*operands, *results)] + [0] * lean
+        count = math.prod(batch)
+        values = launcher.parameters(layout, count, pointers)
+        try:
+            device(backend.ordinal).launch(kernel.ptx, count, values, backend.stream())
+        except launcher.DriverError as error:
+            raise DeviceFailure(str(error)) from error
+        return fused.finished(backend, task, (*results, *[None] * lean))
