@@ -19,6 +19,8 @@ def routine(name: str, dtype: str) -> Any:
     """By its real name, for the dtype with that character code."""
     if dtype in "FD" and name.startswith("or"):
         name = "un" + name[2:]
+    if name == "asum":
+        return getattr(blas, {"F": "sc", "D": "dz"}.get(dtype, _PREFIXES[dtype]) + name)
     return getattr(blas if name == "trsm" else lapack, _PREFIXES[dtype] + name)
 
 

@@ -15,6 +15,9 @@ from .lapack_calls import BLOCK, each, reflect, routine
 from .protocols import Array, Arrays
 
 
+_SMALL = 8192
+
+
 class _Unusual(Exception):
     pass
 
@@ -24,24 +27,40 @@ def _least(dtype: Any) -> float:
     return float(np.finfo(dtype).smallest_normal) * 4
 
 
-def is_ordinary(factors: Array, pivots: Array) -> bool:
+def is_ordinary(factors: Array) -> bool:
     """Whether all is finite, and no pivot is so small that BLAS's reciprocal of it overflows."""
-    least = np.minimum.reduce(np.abs(pivots), None)
-    return bool(least > _least(pivots.dtype)) and math.isfinite(abs(np.add.reduce(factors, None)))
+    least = np.minimum.reduce(np.abs(factors.diagonal(0, -2, -1)), None)
+    if factors.size <= _SMALL:
+        total = routine("asum", factors.dtype.char)(factors.ravel("K"))
+    else:  # SciPy's BLAS would wake its threads beside PyTorch's.
+        with np.errstate(all="ignore"):
+            total = abs(np.add.reduce(factors, None))
+    return least > _least(factors.dtype) and math.isfinite(total)
 
 
 def _require_ordinary(factors: Array) -> None:
-    if not is_ordinary(factors, factors.diagonal()):
+    if not is_ordinary(factors):
         raise _Unusual
 
 
 def signed_product(packed: Array, swaps: Array) -> Array | None:
     """The determinant from getrf's results, if no partial product leaves the normal range."""
-    pivots = packed.diagonal(0, -2, -1)
-    products = np.where(swaps == np.arange(swaps.shape[-1]), pivots, -pivots).cumprod(-1)
-    if is_ordinary(packed, pivots) and is_ordinary(products[..., -1:], products):
-        return products[..., -1:, None].copy()
-    return None
+    with np.errstate(all="ignore"):
+        products = np.multiply.accumulate(packed.diagonal(0, -2, -1), -1)
+        sizes = np.abs(products)
+    least, most = np.minimum.reduce(sizes, None), np.maximum.reduce(sizes, None)
+    if not (_least(packed.dtype) < least <= most < math.inf and is_ordinary(packed)):
+        return None
+    odd = np.logical_xor.reduce(swaps != np.arange(swaps.shape[-1]), -1, keepdims=True)
+    return np.where(odd, -products[..., -1:], products[..., -1:])[..., None]
+
+
+def make_diagonal_positive(q: Array, r: Array) -> None:
+    """In place. LAPACK's R has a real diagonal."""
+    signs = np.copysign(1, r.diagonal(0, -2, -1).real)
+    with np.errstate(all="ignore"):
+        q *= signs[..., None, :]
+        r *= signs[..., None]
 
 
 def _solve(a: Array, b: Array) -> Arrays:
@@ -66,7 +85,7 @@ def _det(a: Array) -> Arrays:
 
 def _cholesky(a: Array) -> Arrays:
     upper, info = routine("potrf", a.dtype.char)(a.T)
-    if info or not is_ordinary(upper.diagonal(), upper.diagonal()):
+    if info or not math.isfinite(routine("asum", a.dtype.char)(upper.diagonal())):
         raise _Unusual
     return (upper.T,)
 
@@ -74,10 +93,9 @@ def _cholesky(a: Array) -> Arrays:
 def _qr(a: Array) -> Arrays:
     n = a.shape[1]
     packed, tau, _, _ = routine("geqrf", a.dtype.char)(a, n * BLOCK)
-    signs = np.copysign(1, packed.diagonal().real)
-    r = np.triu(packed[:n] * signs[:, None])
+    r = np.triu(packed[:n])
     q = routine("orgqr", a.dtype.char)(packed, tau, n * BLOCK, True)[0]
-    q *= signs
+    make_diagonal_positive(q, r)
     return q, r
 
 
@@ -93,9 +111,9 @@ def _lstsq(a: Array, b: Array, rtol: float) -> Arrays:
     ):
         raise _Unusual
     rotated = reflect(packed, tau, b, True)
-    outside = rotated[n:]
-    x = routine("trtrs", code)(r, rotated[:n])[0]
-    return x, np.add.reduce((outside * outside.conj()).real, 0, keepdims=True)
+    x, outside = routine("trtrs", code)(r, rotated[:n])[0], rotated[n:]
+    with np.errstate(all="ignore"):
+        return x, np.vecdot(outside, outside, axis=0).real[None]
 
 
 _DRIVERS: dict[str, Callable[..., Arrays]] = {
@@ -111,9 +129,8 @@ _DRIVERS: dict[str, Callable[..., Arrays]] = {
 def drive(name: str, operands: Arrays, *settings: float) -> Arrays | None:
     driver = _DRIVERS[name]
     try:
-        with np.errstate(all="ignore"):
-            if operands[0].ndim == 2:
-                return driver(*operands, *settings)
-            return each(lambda *matrices: driver(*matrices, *settings), *operands)
+        if operands[0].ndim == 2:
+            return driver(*operands, *settings)
+        return each(lambda *matrices: driver(*matrices, *settings), *operands)
     except _Unusual:
         return None

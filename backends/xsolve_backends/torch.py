@@ -1,6 +1,7 @@
 """PyTorch tensors, on any device."""
 
-from collections.abc import Callable, Hashable, Sequence
+import math
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, cached_property, partial
 from typing import Any
@@ -119,17 +120,8 @@ class TorchBackend(Backend):
     def constant(self, x: Array) -> Array:
         return x.detach()
 
-    @staticmethod
-    def signature(x: Array) -> Hashable:
-        if not torch_modes.is_plain(x) or x.is_conj() or x.is_neg() or torch_modes.is_transformed():
-            return None
-        try:
-            return x.dtype, x.shape, x.stride(), x.device, x.layout
-        except RuntimeError:
-            return None
-
-    def pointer(self, x: Array) -> int:
-        return x.data_ptr()  # type: ignore[no-any-return]
+    signature = staticmethod(torch_modes.signature)
+    pointer = staticmethod(torch.Tensor.data_ptr)
 
     def strides(self, x: Array) -> tuple[int, ...]:
         item = x.element_size()
@@ -144,7 +136,11 @@ class TorchBackend(Backend):
         return x
 
     def allocator(self, shape: tuple[int, ...], dtype: str) -> Callable[[], Array]:
-        return partial(torch.empty, shape, dtype=self.dtype(dtype), device=self.device)
+        # With its strides given, PyTorch parses the call the fastest.
+        strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+        return partial(
+            torch.empty_strided, shape, strides, dtype=self.dtype(dtype), device=self.device
+        )
 
     def from_host(self, x: Any) -> Array:
         return torch.from_numpy(x)

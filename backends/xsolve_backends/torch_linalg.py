@@ -5,14 +5,11 @@ import torch
 
 from .lapack import Lapack
 from .lapack_calls import permutation
-from .lapack_drivers import is_ordinary, signed_product
+from .lapack_drivers import is_ordinary, make_diagonal_positive, signed_product
 from .protocols import Array, Arrays
 
-
-def _are_ordinary(factors: Array) -> bool:
-    values = factors.numpy()
-    with np.errstate(all="ignore"):
-        return is_ordinary(values, values.diagonal(0, -2, -1))
+_MOST_FOR_SCIPY = 64
+"""Up to here a single call is mostly PyTorch's overhead, and SciPy's BLAS starts no threads."""
 
 
 class TorchLinalg:
@@ -58,26 +55,24 @@ class TorchLinalg:
         if not self.on_host:
             return None  # Telling ordinary matrices from others would wait for the device.
         a = operands[0]
-        if name == "lstsq":
-            found = self.scipy.drive(name, tuple(x.numpy(force=True) for x in operands), *settings)
+        if name == "lstsq" or (a.ndim == 2 and len(a) <= _MOST_FOR_SCIPY):
+            found = self.scipy.drive(
+                name, tuple([x.numpy(force=True) for x in operands]), *settings
+            )
             return found and tuple(map(torch.from_numpy, found))
         if name == "qr":
             q, r = torch.linalg.qr(a)
-            signs = np.copysign(1, r.numpy().diagonal(0, -2, -1).real)
-            for factor, scale in ((q.numpy(), signs[..., None, :]), (r.numpy(), signs[..., None])):
-                with np.errstate(all="ignore"):
-                    factor *= scale
+            make_diagonal_positive(q.numpy(), r.numpy())
             return q, r
         if name == "cholesky":
             lower, info = torch.linalg.cholesky_ex(a)
-            pivots = lower.numpy().diagonal(0, -2, -1)
-            return None if info.numpy().any() or not is_ordinary(pivots, pivots) else (lower,)
+            finite = np.isfinite(lower.numpy().diagonal(0, -2, -1)).all()
+            return (lower,) if finite and not info.numpy().any() else None
         packed, swaps, _ = torch.linalg.lu_factor_ex(a)
         if name == "det":
-            with np.errstate(all="ignore"):
-                product = signed_product(packed.numpy(), swaps.numpy() - 1)
+            product = signed_product(packed.numpy(), swaps.numpy() - 1)
             return None if product is None else (torch.from_numpy(product),)
-        if not _are_ordinary(packed):
+        if not is_ordinary(packed.numpy()):
             return None
         b = operands[1] if name == "solve" else torch.eye(a.shape[-1], dtype=a.dtype, device="cpu")
         return (torch.linalg.lu_solve(packed, swaps, b),)

@@ -1,5 +1,7 @@
 """Questions about PyTorch's global state. All use of its private functions is here."""
 
+from collections.abc import Hashable
+
 import torch
 from torch._C import _functorch
 from torch.autograd import forward_ad
@@ -9,6 +11,7 @@ from .protocols import Array
 _ORDINARY = (torch.Tensor, torch.nn.Parameter)
 _under_functorch = torch._C._are_functorch_transforms_active
 _dispatch_modes = torch._C._len_torch_dispatch_stack
+_has_storage = torch._C._has_storage
 under_jit_trace = torch._C._is_tracing
 
 
@@ -27,11 +30,29 @@ def is_transformed() -> bool:
 
 def is_ordinary(x: Array) -> bool:
     """Whether `x` is no wrapper, and so has memory of its own."""
-    return type(x) in _ORDINARY and torch._C._has_storage(x)
+    return type(x) in _ORDINARY and _has_storage(x)
 
 
 def is_plain(x: Array) -> bool:
     return is_ordinary(x) and not (x.requires_grad and torch.is_grad_enabled())
+
+
+def signature(x: Array) -> Hashable:
+    """`Backend.signature`. It runs on every call, so the questions above are spelled out."""
+    if (
+        forward_ad._current_level >= 0
+        or _under_functorch()
+        or _dispatch_modes()
+        or under_jit_trace()
+    ):
+        return None
+    if type(x) not in _ORDINARY or (x.requires_grad and torch.is_grad_enabled()):
+        return None
+    try:
+        key = x.dtype, x.shape, x.stride(), x.device, x.layout
+    except RuntimeError:
+        return None
+    return None if x.is_conj() or x.is_neg() or not _has_storage(x) else key
 
 
 def is_readable(x: Array) -> bool:

@@ -175,7 +175,10 @@ class QR(Factorization):
         return self.expand(self.setting.substitute(adjoint_of(xp, r), b, lower=True))
 
     def pivots(self) -> Array:
-        return diagonal(self.setting.xp, self.packed)
+        # A skipped reflection or rotation does not carry a NaN from above onto the diagonal.
+        xp = self.setting.xp
+        finite = xp.all(xp.isfinite(self.packed), axis=-1, keepdims=True)
+        return xp.where(finite, diagonal(xp, self.packed), xp.nan)
 
 
 @dataclass
@@ -235,13 +238,6 @@ class Givens(QR):
     def apply(self, b: Array, adjoint: bool) -> Array:
         xp = self.setting.xp
         return givens.apply_q(xp, self.stages, self.cosines, self.sines, b, adjoint=adjoint)
-
-    def pivots(self) -> Array:
-        xp, pivots = self.setting.xp, super().pivots()
-        if self.setting.options.bandwidth is None:
-            return pivots
-        # A narrow band may have no rotation to carry a NaN from above onto the diagonal.
-        return xp.where(xp.all(xp.isfinite(self.packed), axis=-1, keepdims=True), pivots, xp.nan)
 
 
 @dataclass

@@ -32,6 +32,10 @@ class Answer(Exception):
         self.explanation = explanation
 
 
+def _signature(x: Any) -> Any:
+    return signatures[type(x)](x)
+
+
 def perform(
     name: str, operands: tuple[Any, ...], options: tuple[Any, ...], engine: Any, check: Any = False
 ) -> Results:
@@ -40,7 +44,7 @@ def perform(
         return captured(name, operands, options, engine, check)
     key: Any
     try:
-        key = (name, options, engine, check, *[signatures[type(x)](x) for x in operands])
+        key = (name, options, engine, check, *map(_signature, operands))
         shortcut = shortcuts.known.get(key)
     except (KeyError, TypeError):
         key = shortcut = None

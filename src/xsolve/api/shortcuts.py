@@ -1,5 +1,6 @@
 """The short path: a call like an earlier one skips the checks and the choice of engine."""
 
+import operator
 from collections.abc import Callable, Hashable, Sequence
 
 from xsolve.algorithms.arrays import Array
@@ -44,12 +45,12 @@ def _to_kernel(call: HostCall, example: Results) -> Shortcut:
     launch, pointer, no_status = call.launch, call.backend.pointer, [0] * call.status
 
     def shortcut(operands: Sequence[Array], check: bool) -> Results | None:
-        results = [allocate() for allocate in allocators]
-        arrays = [*operands, *results]
+        results = tuple(map(operator.call, allocators))
+        arrays = *operands, *results
         pointers = list(map(pointer, arrays))
         if 0 in pointers or (launch(pointers + no_status, arrays) and check):
             return None
-        return tuple(results)
+        return results
 
     return shortcut
 

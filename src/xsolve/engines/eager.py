@@ -26,7 +26,7 @@ def run(
     # These may be views of an operand, or one constant broadcast over the batch.
     shared = task.name in (".apply_q", ".q") or task.operation.light
     return tuple(
-        backend.copy(backend.cast(x, dtype)) if shared or kind == "index" else x
+        backend.copy(backend.cast(x, dtype)) if shared or kind in ("index", "code") else x
         for x, dtype, (kind, _, _) in zip(
             found, task.dtypes(backend.index_dtype), task.kinds(), strict=True
         )

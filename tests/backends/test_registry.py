@@ -1,0 +1,65 @@
+"""Finding backends, and the parts of CuPy's that can be checked without a GPU."""
+
+import ast
+import importlib
+import inspect
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import xsolve as xs
+from xsolve_backends.swaps import composed
+
+
+@pytest.mark.parametrize("name", ["numpy", "torch", "jax", "dask"])
+def test_a_backend_converts_both_ways(name):
+    backend = xs.get_backend(name)
+    x = backend.asarray([[1.0, 2.0]], "float32")
+    backend.synchronize()
+    assert name in xs.available_backends()
+    assert xs.get_backend(x).name == backend.name == name
+    assert backend.to_numpy(backend.xp.abs(-x)).tolist() == [[1, 2]]
+
+
+def test_a_missing_library_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(xs.BackendUnavailableError, match=r"pip install.*cupy"):
+        xs.get_backend("cupy")
+
+
+@pytest.mark.parametrize("name", ["torch", "cupy"])
+def test_a_missing_gpu_is_named(name):
+    pytest.importorskip(name)
+    with pytest.raises(xs.BackendUnavailableError, match=r"no (such )?GPU"):
+        xs.get_backend(name, "cuda:99")
+
+
+def test_every_cupy_name_that_we_use_exists():
+    cupy = pytest.importorskip("cupy")
+    folder = Path(inspect.getfile(composed)).parent
+    for name in ("cupy.py", "cupy_linalg.py"):
+        for node in ast.walk(ast.parse((folder / name).read_text())):
+            dotted = ast.unparse(node) if isinstance(node, ast.Attribute) else ""
+            if dotted.startswith("cupy.") and "(" not in dotted:
+                assert eval(dotted, {"cupy": cupy}) is not None
+    private = importlib.import_module("cupy.linalg._decomposition")._lu_factor
+    assert list(inspect.signature(private).parameters) == ["a_t", "dtype"]
+
+
+def test_cupys_namespace_has_all_that_the_algorithms_use():
+    xp = pytest.importorskip("array_api_compat.cupy")
+    for path in Path(xs.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "xp":
+                assert node.attr in ("device", "graph") or hasattr(xp, node.attr)
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 8])
+def test_row_swaps_compose_to_lapacks_permutation(rng, n):
+    a = rng.standard_normal((n, n))
+    packed, swaps = scipy.linalg.lu_factor(a)
+    product = (np.tril(packed, -1) + np.eye(n)) @ np.triu(packed)
+    np.testing.assert_allclose(a[composed(np, swaps, np.arange(n))], product, atol=1e-14)

@@ -1,0 +1,89 @@
+"""The benchmark command. Nothing here depends on a time."""
+
+import json
+
+import pytest
+from matrices import ROOT, run_python
+
+import xsolve as xs
+from xsolve_bench import timing
+from xsolve_bench.cli import main
+from xsolve_bench.workloads import OPERATIONS
+
+SMALL = ["--sizes", "3", "--batch", "20", "--repeats", "1"]
+
+
+@pytest.fixture(autouse=True)
+def no_waiting(monkeypatch):
+    monkeypatch.setattr(timing, "_PAUSE", 0)
+    monkeypatch.setattr(timing, "_TURN", 0)
+
+
+def test_a_run_is_checked_saved_and_drawn_again(tmp_path, capsys):
+    saved, picture = tmp_path / "run.json", tmp_path / "run.png"
+    peers = ["--peers", "numpy", "scipy", "torch", "cupy", "memory"]
+    assert (
+        main([*SMALL, *peers, "--operations", *OPERATIONS, "--memory", "--json", str(saved)]) == 0
+    )
+    table, run = capsys.readouterr().out, json.loads(saved.read_text())
+    assert (run["format_version"], run["versions"]["xsolve"]) == (1, xs.__version__)
+    assert {row["operation"] for row in run["rows"] if row["engine"]} == set(OPERATIONS)
+    assert all(row["residual"] < 30 for row in run["rows"] if row["library"] != "memory")
+    assert "Not run: cupy: CuPy has no CPU device" in table
+    assert main(["--from-json", str(saved), "--plot", str(picture)]) == 0
+    assert capsys.readouterr().out == table
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_methods_schedules_and_engines_multiply(capsys):
+    choices = "--methods lu givens --schedules greedy wavefront --engines eager native"
+    main([*SMALL, *choices.split(), "--backends", "numpy", "--peers"])
+    lines = capsys.readouterr().out.splitlines()
+    assert sum(line.startswith("  xsolve numpy") for line in lines) == 4
+    assert any("Not run" in line and "no givens" in line for line in lines)
+
+
+@pytest.mark.parametrize("factor", [1.0001, float("nan")])
+def test_a_fast_wrong_answer_shows(monkeypatch, capsys, tmp_path, factor):
+    from xsolve.api import solvers
+
+    perform, saved = solvers.perform, str(tmp_path / "run.json")
+    monkeypatch.setattr(solvers, "perform", lambda *args: [perform(*args)[0] * factor])
+    assert main([*SMALL, "--backends", "numpy", "--peers", "numpy", "--json", saved]) == 1
+    assert capsys.readouterr().out.count("WRONG") == 1
+    assert main(["--from-json", saved]) == 1
+
+
+def test_it_runs_with_numpy_alone():
+    code = f"""
+import sys
+sys.modules.update(dict.fromkeys(["torch", "jax", "cupy", "tqdm", "matplotlib", "threadpoolctl"]))
+from xsolve_bench.cli import main
+main({SMALL})
+"""
+    table = run_python(code)
+    assert "numpy.linalg" in table
+    assert 'pip install "xsolve[torch]"' in table
+
+
+def test_a_run_of_format_version_1_opens(capsys):
+    assert main(["--from-json", str(ROOT / "tests" / "bench" / "version-1.json")]) == 0
+    assert "xsolve numpy" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("--sizes 0", "positive"),
+        ("--sizes 3x4", "not square"),
+        ("--batch lots", "positive"),
+        ("--schedules greedy", "givens"),
+        ("--json no/such/folder.json", "cannot write"),
+        ("--plot picture.doc", ".png"),
+        ("--from-json no-such-file", "cannot read"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_work(capsys, arguments, cause):
+    with pytest.raises(SystemExit):
+        main(arguments.split())
+    assert cause in capsys.readouterr().err

@@ -1,0 +1,80 @@
+"""What a machine without a GPU can show of the PTX: that it assembles, and does not spill."""
+
+import re
+import shutil
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+import pytest
+from launching import source_for
+from matrices import DTYPES, METHODS, QR_METHODS
+
+from xsolve.compiler import cuda, llvm
+
+ARCHITECTURES = ["sm_75", "sm_80", "sm_90"]
+# A function, its options, the rows for each column, and its right-hand sides.
+SOLVES = [("solve", (method, None, None, False), 1, 1) for method in METHODS]
+OTHERS = [
+    *(("qr", (method, False, None, None), 1, 0) for method in QR_METHODS),
+    ("lstsq", ("householder", None, None, True, None, None, False), 2, 1),
+    ("inv", ("lu",), 1, 0),
+    ("det", ("lu",), 1, 0),
+    ("cholesky", (False,), 1, 0),
+    ("lu_factor", ("lu", True), 1, 0),
+    ("solve_triangular", (False, False, False, False), 1, 1),
+    ("solve", ("lu", None, None, False), 1, 8),
+    ("pinv", (None, True), 1, 0),
+]
+
+
+@pytest.fixture(scope="module")
+def ptxas():
+    packaged = sorted(Path(sysconfig.get_path("purelib")).glob("nvidia/*/bin/ptxas"))
+    found = packaged[0] if packaged else shutil.which("ptxas")
+    if not found:
+        pytest.skip("needs ptxas: pip install nvidia-cuda-nvcc")
+    return found
+
+
+def fitted(problem, n, dtype):
+    name, options, tallness, k = problem
+    operands = [np.ones((tallness * n, n), dtype), np.ones((tallness * n, k), dtype)][: 1 + bool(k)]
+    source = source_for(name, operands, options)
+    program = source.trace()
+    flat = cuda.fit(program) if tallness * n * (n + k) <= cuda.MOST_ENTRIES else None
+    return flat and (program, flat, source.status)
+
+
+def assemble(ptxas, path, fit, axes, architectures):
+    ptx = llvm.translate(cuda.lower(*fit, axes), cuda.PROCESSOR, assembly=True, level=2)
+    assert not re.search(rb"\.ftz|\.approx|\.local", ptx)
+    path.write_bytes(ptx)
+    for architecture in architectures:
+        command = [ptxas, "-v", f"-arch={architecture}", path, "-o", path.with_suffix(".cubin")]
+        log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        assert set(re.findall(r"(\d+) bytes (?:spill|stack)", log)) == {"0"}, log
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("problem", SOLVES + OTHERS, ids=lambda p: f"{p[0]}-{p[1][0]}-{p[3]}")
+def test_nothing_spills_up_to_the_limit(ptxas, tmp_path, whole, problem, dtype):
+    place = (SOLVES + OTHERS).index(problem) + DTYPES.index(dtype)
+    if not whole and place % (2 if problem in SOLVES else 4):
+        pytest.skip("--whole sweeps every dtype")
+    fits = []
+    while fit := fitted(problem, len(fits) + 1, dtype):
+        fits.append(fit)
+    assert len(fits) >= 2
+    assert not fitted(problem, len(fits) + 2, dtype)
+    every = whole or problem in SOLVES
+    architectures = ARCHITECTURES if every else [ARCHITECTURES[place // 4 % 3]]
+    for fit in fits if whole else fits[-1:]:
+        for axes in (1, 3) if whole else (1 + place % 3,):
+            assemble(ptxas, tmp_path / "kernel.ptx", fit, axes, architectures)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_lu_solve_fits_up_to_eight(dtype):
+    assert all(fitted(SOLVES[0], n, dtype) for n in range(1, 9))

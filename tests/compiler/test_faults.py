@@ -1,0 +1,237 @@
+"""Threads, forks, signals and damaged caches. Each case has a process of its own, with a deadline."""
+
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from matrices import run_python
+
+import xsolve as xs
+from xsolve.compiler import cache, kernels
+
+POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, signals and modes")
+PRELUDE = """
+import os, sys, threading, time, warnings
+import numpy as np
+import xsolve as xs
+from xsolve.compiler import llvm
+
+compiles, translate = [], llvm.translate
+llvm.translate = lambda *args, **kwargs: compiles.append(1) or translate(*args, **kwargs)
+
+def check(n=3, count=60_000):
+    a = np.random.default_rng(n).standard_normal((count, n, n)) + 4 * n * np.eye(n)
+    assert np.allclose(xs.solve(a, a.sum(-1), vector=True), 1)
+"""
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def run(folder):
+    def run(code, **environment):
+        environment = {"XSOLVE_CACHE_DIR": folder, "XSOLVE_NUM_THREADS": 3} | environment
+        return run_python(PRELUDE + code, **environment).split()
+
+    return run
+
+
+COUNT = "check(); print(len(compiles))"
+
+
+def test_importing_loads_no_heavy_library():
+    modules = run_python("import sys, xsolve; print(*sys.modules)").split()
+    assert not {"torch", "cupy", "dask", "jax", "scipy", "llvmlite"} & set(modules)
+
+
+def test_eight_threads_share_one_first_compile(run):
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+gate = threading.Barrier(8)
+with ThreadPoolExecutor(8) as pool:
+    list(pool.map(lambda _: (gate.wait(), check()), range(8)))
+print(len(compiles))
+"""
+    assert run(code) == ["1"]
+
+
+def test_several_processes_fill_one_cache(run, folder):
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(run, ["check(2, 9); check(3, 9)"] * 4))
+    assert len(list(folder.iterdir())) == 2
+    assert run(COUNT) == ["0"]
+
+
+@pytest.mark.parametrize("damage", ["truncated", "empty", "altered", "swapped", "stale"])
+def test_a_damaged_entry_is_rebuilt(run, folder, damage):
+    run("check(3, 9)")
+    (entry,) = folder.iterdir()
+    data, prefix = entry.read_bytes(), ""
+    if damage == "swapped":
+        run("check(2, 9)")
+        entry.write_bytes(next(path for path in folder.iterdir() if path != entry).read_bytes())
+    elif damage == "stale":
+        prefix = "from xsolve.compiler import cache; cache._source_digest = lambda: 'edited'\n"
+    else:
+        altered = data[:400] + bytes([data[400] ^ 1]) + data[401:]
+        entry.write_bytes({"truncated": data[:-9], "empty": b"", "altered": altered}[damage])
+    assert run(prefix + COUNT) == ["1"]
+    assert run(prefix + COUNT) == ["0"]
+
+
+@POSIX
+def test_code_is_not_loaded_from_a_folder_that_others_can_write(run, folder):
+    run(COUNT)
+    assert folder.stat().st_mode & 0o077 == 0
+    folder.chmod(0o777)
+    assert run(COUNT) == ["1"]
+    folder.chmod(0o700)
+    next(folder.iterdir()).chmod(0o666)
+    assert run(COUNT) == ["1"]
+
+
+@POSIX
+def test_a_cache_that_cannot_be_written_is_done_without(run, folder, tmp_path):
+    full = """
+import resource, signal
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+"""
+    assert run(full + COUNT, PYTHONDONTWRITEBYTECODE=1) == ["1"]
+    assert not list(folder.iterdir())
+    # Modes do not bind root, so the refusal is injected too.
+    read_only = """
+def refuse(*args, **kwargs): raise PermissionError(13, "read-only")
+os.open = refuse
+"""
+    folder.chmod(0o500)
+    assert run(read_only + COUNT) == ["1"]
+    (tmp_path / "file").touch()
+    assert run(COUNT + "; xs.clear_cache()", XSOLVE_CACHE_DIR=tmp_path / "file" / "cache") == ["1"]
+    folder.chmod(0o700)
+    vanishing = "check(); import shutil; shutil.rmtree(os.environ['XSOLVE_CACHE_DIR']); check(2)"
+    run(vanishing)
+
+
+@POSIX
+def test_fork_during_and_after_a_solve_or_a_compile(run):
+    code = """
+warnings.simplefilter("ignore", DeprecationWarning)
+def in_child(n):
+    pid = os.fork()
+    if pid == 0:
+        try:
+            check(); check(n, 99); os._exit(0)
+        finally:
+            os._exit(1)
+    assert os.waitpid(pid, 0)[1] == 0
+
+check()
+in_child(2)
+def busy():
+    for n in range(4, 11):
+        check(n, 20_000)
+thread = threading.Thread(target=busy)
+thread.start()
+forks = 0
+while thread.is_alive() and forks < 6:
+    time.sleep(0.07)
+    in_child(12 + forks)
+    forks += 1
+thread.join()
+print(forks > 0)
+"""
+    assert run(code) == ["True"]
+
+
+@pytest.mark.parametrize("before", ["", "check()"])
+def test_a_call_at_interpreter_exit(run, before):
+    code = f"import atexit\natexit.register(lambda: (check(4), print('done')))\n{before}"
+    assert run(code) == ["done"]
+
+
+def test_without_llvmlite_auto_warns_once_and_goes_on(run):
+    code = """
+sys.modules["llvmlite"] = None
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    check(3, 99); check(4, 99)
+print(len(caught), "llvmlite" in str(caught[0].message))
+try:
+    xs.inv(np.eye(2), engine="fused")
+except ValueError as error:
+    print("llvmlite" in str(error))
+"""
+    assert run(code) == ["1", "True", "True"]
+
+
+@POSIX
+def test_ctrl_c_stops_a_batch_and_leaves_no_thread_writing(run):
+    code = """
+import signal
+from xsolve.compiler import kernels
+a = np.broadcast_to(np.eye(64) + 1, (10**8, 64, 64))  # Many minutes of work.
+xs.det(a[:99])
+(kernel,) = kernels._in_memory.values()
+call, running, started = kernel.call, [], []
+def counted(arguments):
+    running.append(1); started.append(1)
+    if len(started) == 9:
+        os.kill(os.getpid(), signal.SIGINT)
+    try:
+        return call(arguments)
+    finally:
+        running.pop()
+kernel.call = counted
+try:
+    xs.det(a)
+except KeyboardInterrupt:
+    chunks = len(started)
+    print(len(running), chunks < 100)
+    time.sleep(0.3)
+    print(len(started) - chunks)
+check()
+"""
+    assert run(code) == ["0", "True", "0"]
+
+
+def test_memory_stays_level_over_many_calls(run):
+    code = """
+import gc
+a, b = np.eye(3), np.ones(3)
+def blocks(calls):
+    for _ in range(calls):
+        xs.solve(a, b)
+    gc.collect()
+    return sys.getallocatedblocks()
+print(-blocks(1000) + blocks(100_000))
+"""
+    assert int(run(code)[0]) < 100
+
+
+def test_kernels_are_bounded_in_memory_and_on_disk(folder, monkeypatch):
+    monkeypatch.setenv("XSOLVE_CACHE_DIR", str(folder))
+    monkeypatch.setattr(kernels, "_in_memory", {})
+    monkeypatch.setattr(kernels, "MOST_IN_MEMORY", 2)
+    monkeypatch.setattr(cache, "MOST_ENTRIES", 3)
+    for rtol in np.linspace(0.011, 0.012, 5):
+        assert xs.matrix_rank(np.eye(1), rtol=rtol) == 1
+    assert (len(kernels._in_memory), len(os.listdir(folder))) == (2, 3)
+    (folder / "notes.txt").touch()
+    xs.clear_cache()
+    assert (kernels._in_memory, os.listdir(folder)) == ({}, ["notes.txt"])
+
+
+@pytest.mark.parametrize(
+    ("ours", "openmp", "count"), [("5", "3", 5), ("", "3,1", 3), ("x", "7", 7)]
+)
+def test_the_default_number_of_threads(monkeypatch, ours, openmp, count):
+    monkeypatch.setattr("xsolve.compiler.threads._chosen", None)
+    monkeypatch.setenv("XSOLVE_NUM_THREADS", ours)
+    monkeypatch.setenv("OMP_NUM_THREADS", openmp)
+    assert xs.get_num_threads() == count

@@ -1,0 +1,136 @@
+"""Random Array API programs give NumPy's values, unrolled and looped."""
+
+import operator
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from launching import compiled, launch
+from matrices import normal
+
+from xsolve.compiler.trace import Slot, trace
+from xsolve.compiler.traced import Untraceable
+
+
+def any_block(pick, x, rows=None, columns=None):
+    m, n = x.shape[-2:]
+    rows, columns = rows or 1 + pick(m), columns or 1 + pick(n)
+    top, left = pick(m - rows + 1), pick(n - columns + 1)
+    return x[..., top : top + rows, left : left + columns]
+
+
+def alike(pick, x, y):
+    """Blocks of x and y that broadcast."""
+    rows, columns = (min(pair) for pair in zip(x.shape[-2:], y.shape[-2:], strict=True))
+    return any_block(pick, x, rows, columns), any_block(
+        pick, y, rows if pick(4) else 1, columns if pick(4) else 1
+    )
+
+
+def size_of(xp, x):
+    return xp.abs(xp.real(x)) + xp.abs(xp.imag(x))
+
+
+def arithmetic(xp, pick, x, y):
+    return [operator.add, operator.sub, operator.mul][pick(3)](*alike(pick, x, y))
+
+
+def update(xp, pick, x, y):
+    return x - any_block(pick, x, x.shape[-2], 1) * any_block(pick, x, 1, x.shape[-1]) * 0.25
+
+
+def quotient(xp, pick, x, y):
+    x, y = alike(pick, x, y)
+    return y * (xp.real(x) / xp.sqrt(size_of(xp, y) + 1))
+
+
+def choice(xp, pick, x, y):
+    x, y = alike(pick, x, y)
+    rows = xp.arange(0, x.shape[-2])[:, None]
+    return xp.where((size_of(xp, x) < size_of(xp, y) * 1.37) | (rows == pick(3)), x, -xp.conj(y))
+
+
+def joined(xp, pick, x, y):
+    rows = min(x.shape[-2], y.shape[-2])
+    pieces = [x if x.shape[-2] == rows else any_block(pick, x, rows), any_block(pick, y, rows)]
+    pieces += [xp.zeros_like(pieces[0])] * pick(2)
+    return xp.concat(pieces, axis=-1) if pick(2) else xp.concat([p.mT for p in pieces], axis=-2)
+
+
+def reduced(xp, pick, x, y):
+    axis = -1 - pick(2)
+    total = xp.sum(x, axis=axis, keepdims=True)
+    return total * xp.max(xp.real(x), axis=axis, keepdims=True) if pick(2) else x - total
+
+
+def gathered(xp, pick, x, y):
+    axis = -1 - pick(2)
+    keys = x if pick(2) else x[..., :, :1] if axis == -2 else x[..., :1, :]
+    # The ramp breaks ties, which rounding might otherwise decide.
+    ramp = xp.astype(xp.arange(0, x.shape[axis])[:, None], xp.real(x).dtype) * 0.0137
+    keys = xp.real(keys) + (ramp if axis == -2 else ramp.mT)
+    return xp.take_along_axis(x, xp.argmax(keys, axis=axis, keepdims=True), axis=axis)
+
+
+def shuffled(xp, pick, x, y):
+    axis = -1 - pick(2)
+    return xp.take(x, xp.asarray([pick(x.shape[axis]) for _ in range(1 + pick(5))]), axis=axis)
+
+
+STEPS = [
+    *(arithmetic, update, quotient, choice, joined, reduced, gathered, shuffled),
+    lambda xp, pick, x, y: any_block(pick, x),
+    lambda xp, pick, x, y: x.mT,
+    lambda xp, pick, x, y: xp.matmul(x.mT, any_block(pick, x, x.shape[-2])) * 0.125,
+]
+
+
+def program(seed, length):
+    def function(xp, *operands):
+        rng, values = np.random.default_rng(seed), list(operands)
+
+        def pick(count):
+            return int(rng.integers(count))
+
+        for _ in range(length):
+            x, y = values[-1 - pick(min(3, len(values)))], values[pick(len(values))]
+            result = STEPS[pick(len(STEPS))](xp, pick, x, y)
+            values.append(result[..., :9, :9])
+        return values[-1], values[-2], values[pick(len(values))]
+
+    return function
+
+
+shapes = st.tuples(st.integers(1, 7), st.integers(1, 7))
+
+
+def test_random_programs_agree_with_numpy(whole):
+    @settings(max_examples=1500 if whole else 70)
+    @given(st.integers(0, 2**32), st.integers(1, 14), shapes, shapes, st.sampled_from("dD"))
+    def check(seed, length, first, second, code):
+        rng, function = np.random.default_rng(seed), program(seed, length)
+        operands = [normal(rng, 5, *shape, dtype=np.dtype(code).name) for shape in (first, second)]
+        expected = function(np, *operands)
+        for unroll in (True, False):
+            kernel = compiled(f"random {seed} {length}", function, operands, unroll=unroll)
+            for found, wanted in zip(launch(kernel, operands), expected, strict=True):
+                np.testing.assert_allclose(found, wanted, atol=1e-9 * (1 + abs(wanted).max()))
+
+    check()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda xp, x: xp.sin(x),
+        lambda xp, x: x if x > 0 else -x,
+        lambda xp, x: x[..., ::2, :],
+        lambda xp, x: x[0],
+        lambda xp, x: xp.sum(x, axis=0, keepdims=True),
+        lambda xp, x: x + np.ones(2),
+    ],
+)
+def test_the_tracer_refuses_what_it_does_not_cover(function):
+    with pytest.raises(Untraceable):
+        trace(function, [Slot("float64", (2, 2))], 64)

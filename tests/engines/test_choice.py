@@ -1,0 +1,92 @@
+"""What `auto` picks, and what the native engine must do like the others."""
+
+import numpy as np
+import pytest
+from matrices import close, conditioned, normal
+from platforms import Platform
+
+import xsolve as xs
+from xsolve.compiler import llvm
+from xsolve_backends.lapack import Lapack
+
+
+def ones(*shape):
+    return np.broadcast_to(1.0, shape)
+
+
+@pytest.mark.parametrize(
+    ("function", "shape", "options", "engine"),
+    [
+        (xs.inv, (16, 16), {}, "fused"),
+        (xs.inv, (17, 17), {}, "native"),
+        (xs.inv, (1000, 64, 64), {}, "fused"),
+        (xs.inv, (1000, 65, 65), {}, "native"),
+        (xs.inv, (500, 500), {"method": "givens"}, "eager"),
+        (xs.lu, (500, 500), {"pivot": False}, "eager"),
+        (xs.qr, (100, 4), {}, "native"),
+        (xs.qr, (1000, 100, 4), {}, "fused"),
+        (xs.qr_factor, (3, 3), {"engine": "eager"}, "eager"),
+    ],
+)
+def test_explain_names_the_engine_without_computing(monkeypatch, function, shape, options, engine):
+    monkeypatch.setattr(llvm, "translate", None)
+    backend, chosen, reason = xs.explain(function, ones(*shape), **options)
+    assert (backend, chosen) == ("numpy", engine)
+    assert len(reason.split()) > 3
+
+
+def test_explain_takes_only_our_functions():
+    with pytest.raises(TypeError, match="engine="):
+        xs.explain(np.linalg.inv, np.eye(2))
+
+
+@pytest.mark.parametrize("library", ["numpy", "torch"])
+def test_single_problems_of_changing_shape_compile_nothing(rng, monkeypatch, library):
+    monkeypatch.setattr(llvm, "translate", None)
+    for m, n in [(m, n) for m in range(2, 40, 3) for n in range(1, 19, 4) if m != n]:
+        a, b = conditioned(rng, m, n), normal(rng, m)
+        close(Platform(library, "auto").lstsq(a, b).solution, np.linalg.lstsq(a, b)[0])
+
+
+def test_one_matrix_is_factored_once_for_a_batch_of_right_sides(rng, monkeypatch):
+    shapes, drive = [], Lapack.drive
+
+    def recording(self, name, operands, *settings):
+        shapes.append(operands[0].shape)
+        return drive(self, name, operands, *settings)
+
+    monkeypatch.setattr(Lapack, "drive", recording)
+    a, b = conditioned(rng, 100, 100), normal(rng, 50, 100, 1)
+    close(xs.solve(a, b), np.linalg.solve(a, b))
+    assert shapes == [(1, 100, 100)]
+
+
+@pytest.mark.parametrize("library", ["numpy", "torch"])
+@pytest.mark.parametrize("method", ["lu", "cholesky", "householder"])
+def test_a_large_matrix_fails_alone(rng, library, method):
+    on, a = Platform(library, "auto"), conditioned(rng, 4, 70, 70, definite=True)
+    expected = np.linalg.inv(a[0])
+    a[1, :, 9], a[1, 9], a[2, 50, 3], a[3, 69, 69] = 0, 0, np.nan, np.inf
+    for batch in (a, a[:2]):
+        x = on.inv(batch, method=method, check=False)
+        close(x[0], expected)
+        assert np.isnan(x[1:]).all()
+        with pytest.raises(xs.LinAlgError) as caught:
+            on.inv(batch, method=method)
+        assert on.numpy(caught.value.info)[:2].tolist() == [0, 10]
+
+
+@pytest.mark.parametrize("library", ["numpy", "torch"])
+def test_large_determinants_and_tiny_pivots_are_right_on_lapack(library):
+    on = Platform(library, "auto")
+    close(on.det(np.diag([1e200] * 40 + [1e-200] * 40)), 1)
+    close(on.solve(np.eye(80) * 4e-310, np.full(80, 8e-310)), np.full(80, 2))
+
+
+@pytest.mark.parametrize("name", ["solve", "lstsq", "det", "qr", "slogdet", "cholesky"])
+def test_a_repeated_call_repeats_its_bits(on, rng, name):
+    a, b = conditioned(rng, 2, 3, 3, definite=True), normal(rng, 3)
+    operands = (a, b) if name in ("solve", "lstsq") else (a,)
+    first, *later = (getattr(on, name)(*operands) for _ in range(4))
+    for result in later:
+        np.testing.assert_equal(result, first)

@@ -1,0 +1,30 @@
+"""Compiles and runs kernels directly, for a chosen processor and lowering."""
+
+import numpy as np
+
+from xsolve.api.requests import read
+from xsolve.compiler import kernels
+from xsolve.compiler.host import HostLaunch
+from xsolve.compiler.layout import lay_out
+from xsolve.compiler.trace import Slot
+from xsolve.engines import fused
+
+
+def compiled(name, function, operands, **choices):
+    slots = tuple(Slot(x.dtype.name, x.shape[-2:]) for x in operands)
+    source = kernels.Source(name, function, slots, np.finfo(operands[0].dtype).bits, False)
+    return kernels.cpu_kernel(source, **choices)
+
+
+def source_for(name, operands, options):
+    backend, task, prepared = read(name, operands, options, "fused")[:3]
+    return fused.source_of(task, fused.slots_of(backend, prepared))
+
+
+def launch(kernel, operands, allocate=np.empty):
+    count = len(operands[0])
+    results = [allocate((count, *slot.shape), slot.dtype) for slot in kernel.outputs]
+    layout = lay_out([count], [(x.shape, x.strides) for x in operands])
+    pointers = [x.ctypes.data for x in (*operands, *results)]
+    HostLaunch(kernel, layout, lambda: 2)(pointers, (operands, results))
+    return results
