@@ -9,6 +9,7 @@ from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
+
 from matrices import DTYPES, METHODS, QR_METHODS, adjoint, conditioned, normal
 
 SIZES = [0, 1, 2, 3, 5, 10, 50]

@@ -7,6 +7,7 @@ import tempfile
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
 from platforms import EVERY_PLATFORM, platform_named
 
 settings.register_profile(

@@ -17,7 +17,7 @@ class JaxBackend(Backend):
         return np.asarray(x)
 
     def synchronize(self) -> None:
-        jax.block_until_ready(jax.live_arrays())  # type: ignore[no-untyped-call]
+        jax.block_until_ready(jax.live_arrays())
 
     def dtype_name(self, x: Array) -> str:
         return str(x.dtype.name)
@@ -61,7 +61,7 @@ class JaxBackend(Backend):
             fixed = (np.zeros(x.shape, jax.dtypes.float0) for x in results[len(changes) :])
             return results, (*changes, *fixed)
 
-        return function(*operands)
+        return tuple(function(*operands))
 
 
 @cache

@@ -14,7 +14,6 @@ import numpy as np
 from .lapack_calls import BLOCK, each, reflect, routine
 from .protocols import Array, Arrays
 
-
 _SMALL = 8192
 
 
@@ -113,7 +112,7 @@ def _lstsq(a: Array, b: Array, rtol: float) -> Arrays:
     rotated = reflect(packed, tau, b, True)
     x, outside = routine("trtrs", code)(r, rotated[:n])[0], rotated[n:]
     with np.errstate(all="ignore"):
-        return x, np.vecdot(outside, outside, axis=0).real[None]
+        return x, np.vecdot(outside.T, outside.T).real[None]
 
 
 _DRIVERS: dict[str, Callable[..., Arrays]] = {

@@ -89,7 +89,7 @@ def get_backend(name_or_array: Any, /, device: Any = None) -> Backend:
         importlib.import_module(library)
     except ImportError as error:
         raise BackendUnavailableError(
-            f'The {name} backend needs {library} ({error}). Install it: pip install "{requirement}".'
+            f'The {name} backend needs {library} ({error}): pip install "{requirement}".'
         ) from error
     return _module(name).named(device)  # type: ignore[no-any-return]
 

@@ -146,7 +146,7 @@ class TorchBackend(Backend):
         return torch.from_numpy(x)
 
     def most_threads(self) -> int:
-        return torch.get_num_threads()
+        return int(torch.get_num_threads())
 
 
 class TorchCudaBackend(TorchBackend, CudaBackend):
@@ -160,7 +160,7 @@ class TorchCudaBackend(TorchBackend, CudaBackend):
         torch.cuda.synchronize(self.device)
 
     def on_device(self) -> AbstractContextManager[Any]:
-        return torch.cuda.device(self.device)
+        return torch.cuda.device(self.device)  # type: ignore[no-any-return]
 
     def stream(self) -> int:
         return int(torch.cuda.current_stream(self.device).cuda_stream)

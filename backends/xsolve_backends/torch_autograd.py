@@ -22,7 +22,7 @@ def compute(token: str, operands: Sequence[torch.Tensor]) -> list[torch.Tensor]:
 
 @compute.register_fake
 def _shapes(token: str, operands: Sequence[Array]) -> list[Array]:
-    batch = torch.broadcast_shapes(*(x.shape[:-2] for x in operands))  # type: ignore[no-untyped-call]
+    batch = torch.broadcast_shapes(*(x.shape[:-2] for x in operands))
     return [
         operands[0].new_empty((*batch, rows, columns), dtype=getattr(torch, dtype))
         for dtype, rows, columns in Client.resolve(token).results(operands)
@@ -96,7 +96,7 @@ class _Forward(torch.autograd.Function):
         if computation.pullback(operands) is None or torch_modes.in_forward_mode():
             gradients = _smooth_pullback(computation, ctx.count, values)
         elif torch.is_grad_enabled():
-            gradients = _Backward.apply(ctx.token, ctx.count, *values)  # type: ignore[no-untyped-call]
+            gradients = _Backward.apply(ctx.token, ctx.count, *values)
         else:
             gradients = _Backward.forward(ctx.token, ctx.count, *values)
         return None, *_replaced([None] * ctx.count, computation.varying(operands), gradients)
@@ -139,7 +139,7 @@ def apply(computation: Computation, operands: Sequence[Array]) -> Arrays:
     if not torch_modes.in_forward_mode():
         if torch_modes.under_jit_trace():
             return _evaluate(computation, operands)
-        return _Forward.apply(computation.token, *operands)  # type: ignore[no-any-return, no-untyped-call]
+        return _Forward.apply(computation.token, *operands)  # type: ignore[no-any-return]
     results = _evaluate(computation, [x.detach() for x in operands])
     varied = [
         result + torch.where(torch.isfinite(smooth), smooth - smooth.detach(), 0)

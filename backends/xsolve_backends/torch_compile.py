@@ -9,7 +9,7 @@ from . import torch_autograd  # noqa: F401  The operator must exist before traci
 from .protocols import Arrays, Client
 
 
-@torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
+@torch.compiler.allow_in_graph
 def _in_graph(name: str, options: Any, engine: str, *operands: Any) -> Arrays:
     return Client.perform(name, operands, options, engine, False)
 
@@ -18,7 +18,7 @@ def _captured(name: str, operands: Any, options: Any, engine: str, check: bool) 
     return _in_graph(name, options, engine, *operands)  # type: ignore[no-any-return]
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
+@torch.compiler.disable
 def _outside_graph(*arguments: Any) -> Arrays:
     return Client.perform(*arguments)
 

@@ -34,7 +34,8 @@ class TorchLinalg:
 
     def householder(self, a: Array, pivot: bool) -> tuple[Array, Array, Array | None]:
         if not pivot:
-            return *torch.geqrf(a), None
+            packed, tau = torch.geqrf(a)
+            return packed, tau, None
         packed, tau, perm = map(torch.from_numpy, self.scipy.householder(a.numpy(force=True), True))
         return packed, tau, perm
 

@@ -16,7 +16,7 @@ under_jit_trace = torch._C._is_tracing
 
 
 def in_forward_mode() -> bool:
-    return forward_ad._current_level >= 0
+    return bool(forward_ad._current_level >= 0)
 
 
 def is_traced() -> bool:
@@ -72,5 +72,5 @@ def lowers_precision(device_type: str) -> bool:
     library = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
     setting = getattr(getattr(library, "matmul", None), "fp32_precision", None)
     if setting is None:
-        return torch.get_float32_matmul_precision() != "highest"
+        return bool(torch.get_float32_matmul_precision() != "highest")
     return setting not in ("none", "ieee")

@@ -177,6 +177,6 @@ def peer(cell: Cell, operands: tuple[Any, ...], name: str, threads: int) -> Cont
 
 def variants(methods: list[str], schedules: list[str], engines: list[str]) -> Iterator[Variant]:
     for method in methods or [None]:  # type: ignore[list-item]
-        for schedule in schedules if method == "givens" and schedules else [None]:  # type: ignore[list-item]
+        for schedule in schedules if method == "givens" and schedules else [None]:
             for engine in engines:
                 yield Variant(method, schedule, engine)

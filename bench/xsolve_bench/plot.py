@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -25,7 +26,7 @@ def draw(run: Record, path: Path) -> None:
         batches[cell._replace(batch=0, bandwidth=None)].add(cell.batch)
     several = any(len(sizes) > 1 for sizes in batches.values())
     panels: dict[str, dict[str, list[tuple[int, float, bool]]]] = defaultdict(dict)
-    styles: dict[str, dict[str, object]] = {}
+    styles: dict[str, dict[str, Any]] = {}
     for cell, rows in cells(run):
         title = f"{cell.operation}, {cell.dtype}, {cell.device}" + f", batch {cell.batch}" * several
         title += ", positive definite" * (cell.definite and cell.operation != "cholesky")

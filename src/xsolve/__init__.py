@@ -1,4 +1,4 @@
-"""Direct solvers for batches of linear systems, on NumPy, PyTorch, CuPy and any Array API library."""
+"""Direct solvers for batches of linear systems, on NumPy, PyTorch, CuPy and other libraries."""
 
 from xsolve_backends import Backend, BackendUnavailableError, available_backends, get_backend
 

@@ -5,10 +5,10 @@ from itertools import product
 
 import numpy as np
 import pytest
-from acceptance import RIGHT_SIDES, SIZES, THRESHOLD, ratios
-from matrices import DTYPES, METHODS, conditioned
 
 import xsolve as xs
+from acceptance import RIGHT_SIDES, SIZES, THRESHOLD, ratios
+from matrices import DTYPES, METHODS, conditioned
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,14 +1,14 @@
-"""NIST's certified regressions, and matrices from the Harwell-Boeing and SuiteSparse collections."""
+"""NIST's certified regressions, and Harwell-Boeing and SuiteSparse matrices."""
 
 import re
 
 import numpy as np
 import pytest
 import scipy.linalg
-from acceptance import norm, residual
-from matrices import GENERAL_METHODS, QR_METHODS, close, data_file, market, normal
 
 import xsolve as xs
+from acceptance import norm, residual
+from matrices import GENERAL_METHODS, QR_METHODS, close, data_file, market, normal
 
 DIGITS = {"Filip": 6.5, "Longley": 10, "Norris": 11.5, "NoInt1": 14, "Wampler1": 8.5, "Wampler4": 7}
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from matrices import QR_METHODS, close, normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import xsolve as xs
+from matrices import QR_METHODS, close, normal
 
 KINDS = ["sequential", "wavefront", "greedy"]
 sizes = st.integers(0, 14)

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import scipy.linalg
+
+import xsolve as xs
 from matrices import (
     GENERAL_METHODS,
     METHODS,
@@ -14,8 +16,6 @@ from matrices import (
     of_rank,
     suited,
 )
-
-import xsolve as xs
 
 # One small size that unrolls, and one that loops.
 SQUARES = pytest.mark.parametrize(("n", "dtype"), [(3, "complex128"), (11, "float32")])

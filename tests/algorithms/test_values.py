@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from matrices import DTYPES, GENERAL_METHODS, QR_METHODS, close, conditioned, normal, of_rank
 
 import xsolve as xs
+from matrices import DTYPES, GENERAL_METHODS, QR_METHODS, close, conditioned, normal, of_rank
 
 SIGNED = ["lu", "crout", "householder", "givens"]
 TALL = [[3.0, 1], [4, 2], [12, 5]]

@@ -5,9 +5,9 @@ import pickle
 import numpy as np
 import pytest
 import scipy.linalg
-from matrices import QR_METHODS, adjoint, close, conditioned, normal
 
 import xsolve as xs
+from matrices import QR_METHODS, adjoint, close, conditioned, normal
 
 MAKERS = [
     ("lu_factor", {}),

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import torch
-from matrices import close, conditioned, normal
 
 import xsolve as xs
+from matrices import close, conditioned, normal
 
 A = np.array([[4.0, 1, 2], [1, 5, 3], [2, 3, 7]])
 B = np.array([[1.0, 2], [3, 4], [5, 7]])

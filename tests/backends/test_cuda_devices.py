@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from matrices import close, conditioned, normal
-from platforms import backend_named
 
 import xsolve as xs
+from matrices import close, conditioned, normal
+from platforms import backend_named
 
 pytestmark = pytest.mark.gpu
 

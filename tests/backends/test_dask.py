@@ -5,9 +5,9 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from matrices import close, conditioned, normal
 
 import xsolve as xs
+from matrices import close, conditioned, normal
 
 FUNCTIONS = ["solve", "solve_triangular", "lstsq", "inv", "pinv", "det", "slogdet", "matrix_rank"]
 
@@ -39,6 +39,7 @@ def test_operands_broadcast_and_failures_are_nan():
         xs.inv(a[a[:, 0, 0] > 0])
 
 
+@pytest.mark.filterwarnings("ignore:Sending large graph")
 def test_a_cluster_matches_numpy_with_one_thread_for_each_task(rng):
     def kernels_and_helpers():
         import threading
@@ -52,7 +53,6 @@ def test_a_cluster_matches_numpy_with_one_thread_for_each_task(rng):
     with (
         LocalCluster(host="127.0.0.1", env={"XSOLVE_NUM_THREADS": "4"}, **options) as cluster,
         Client(cluster) as client,
-        pytest.warns(UserWarning, match="large graph"),
     ):
         x = xs.solve(da.from_array(a, (50_000, 3, 3)), da.from_array(b, (50_000, 3, 1))).compute()
         kernels, helpers = zip(*client.run(kernels_and_helpers).values(), strict=True)

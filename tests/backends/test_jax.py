@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from matrices import METHODS, close, conditioned, normal
 
 import xsolve as xs
+from matrices import METHODS, close, conditioned, normal
 
 FUNCTIONS = {
     "solve": xs.solve,

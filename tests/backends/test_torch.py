@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from matrices import METHODS, conditioned, normal, of_rank, run_python
 from torch.autograd import gradcheck, gradgradcheck
 from torch.func import grad, hessian, jacfwd, jacrev, vmap
 from torch.testing import assert_close
 
 import xsolve as xs
+from matrices import METHODS, conditioned, normal, of_rank, run_python
 from xsolve.api.requests import read
 from xsolve.engines.computation import Computation
 
@@ -28,7 +28,7 @@ def members(factors, b, *names):
         else:
             result = member() if callable(member) else member
             found += result if isinstance(result, tuple) else [result]
-    return tuple(found)
+    return torch.cat([x.flatten() for x in found])
 
 
 def factors_width(factors, name):
@@ -134,6 +134,8 @@ def test_derivatives_with_one_matrix_for_many_right_sides(rng, name, engine):
 
 @EVERY_CASE
 def test_transforms_agree_with_finite_differences(rng, whole, name):
+    if ("," in name or " by " in name) and not whole:
+        pytest.skip("a variant of another case; --whole runs it")
     a, b = operands(rng, name)
     function = partial(scalar(name), b=b)
     slope = central_difference(function, a[0])
@@ -337,7 +339,8 @@ class Solved(torch.utils.data.Dataset):
 if __name__ == "__main__":
     Solved()[0]
     for context in ("fork", "spawn"):
-        loader = torch.utils.data.DataLoader(Solved(), num_workers=2, multiprocessing_context=context)
+        options = {"num_workers": 2, "multiprocessing_context": context}
+        loader = torch.utils.data.DataLoader(Solved(), **options)
         print(*(f"{x.item():.2f}/{det.item():.0f}" for x, det in loader))
 """
 

@@ -3,9 +3,9 @@
 import json
 
 import pytest
-from matrices import ROOT, run_python
 
 import xsolve as xs
+from matrices import ROOT, run_python
 from xsolve_bench import timing
 from xsolve_bench.cli import main
 from xsolve_bench.workloads import OPERATIONS

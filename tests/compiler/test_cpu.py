@@ -7,11 +7,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
+
+import xsolve as xs
 from acceptance import residual
 from launching import launch, source_for
 from matrices import DTYPES, METHODS, close, conditioned, normal, suited
-
-import xsolve as xs
 from xsolve.compiler import cpu, kernels, llvm
 
 X86 = "x86_64-unknown-linux-gnu"

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+
 from launching import source_for
 from matrices import DTYPES, METHODS, QR_METHODS
-
 from xsolve.compiler import cuda, llvm
 
 ARCHITECTURES = ["sm_75", "sm_80", "sm_90"]

@@ -1,4 +1,4 @@
-"""Threads, forks, signals and damaged caches. Each case has a process of its own, with a deadline."""
+"""Threads, forks, signals and damaged caches. Each case has its own process, and a deadline."""
 
 import os
 import sys
@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from matrices import run_python
 
 import xsolve as xs
+from matrices import run_python
 from xsolve.compiler import cache, kernels
 
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, signals and modes")
@@ -178,10 +178,13 @@ from xsolve.compiler import kernels
 a = np.broadcast_to(np.eye(64) + 1, (10**8, 64, 64))  # Many minutes of work.
 xs.det(a[:99])
 (kernel,) = kernels._in_memory.values()
-call, running, started = kernel.call, [], []
+call, running, started, unsent = kernel.call, [], [], threading.Lock()
 def counted(arguments):
-    running.append(1); started.append(1)
-    if len(started) == 9:
+    started.append(1)
+    if threading.current_thread() is threading.main_thread():
+        return call(arguments)
+    running.append(1)
+    if len(started) > 8 and unsent.acquire(blocking=False):
         os.kill(os.getpid(), signal.SIGINT)
     try:
         return call(arguments)

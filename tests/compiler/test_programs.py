@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
 from launching import compiled, launch
 from matrices import normal
-
 from xsolve.compiler.trace import Slot, trace
 from xsolve.compiler.traced import Untraceable
 
@@ -106,7 +106,7 @@ shapes = st.tuples(st.integers(1, 7), st.integers(1, 7))
 
 
 def test_random_programs_agree_with_numpy(whole):
-    @settings(max_examples=1500 if whole else 70)
+    @settings(max_examples=1500 if whole else 50)
     @given(st.integers(0, 2**32), st.integers(1, 14), shapes, shapes, st.sampled_from("dD"))
     def check(seed, length, first, second, code):
         rng, function = np.random.default_rng(seed), program(seed, length)

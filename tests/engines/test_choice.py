@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from matrices import close, conditioned, normal
-from platforms import Platform
 
 import xsolve as xs
+from matrices import close, conditioned, normal
+from platforms import Platform
 from xsolve.compiler import llvm
 from xsolve_backends.lapack import Lapack
 

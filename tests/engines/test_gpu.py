@@ -6,11 +6,11 @@ import warnings
 
 import numpy as np
 import pytest
-import stand_in
 import torch
-from matrices import close, conditioned, normal
 
+import stand_in
 import xsolve as xs
+from matrices import close, conditioned, normal
 from xsolve.api import shortcuts
 from xsolve.compiler import launcher
 from xsolve.engines import choice, gpu, probe

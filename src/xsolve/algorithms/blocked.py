@@ -126,7 +126,8 @@ def householder_factor(
     if pivot or _is_plain(a):
         return householder.factor(xp, a, pivot=pivot, lazy=lazy)
     width, block = _panel_width(min(a.shape[-2:])), a
-    panels, strips, taus = [], [], []
+    panels, taus = [], []
+    strips: list[Array] = []
     while True:
         last = min(block.shape[-2:]) <= width
         panel = block if last else block[..., :, :width]

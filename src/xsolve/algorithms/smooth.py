@@ -149,12 +149,29 @@ def _without_noise(setting: Setting, at: Point) -> Array:
     return xp.where(noise.mT, a - at.constant(a), a)
 
 
+def _at_constant_rank(setting: Setting, at: Point) -> Array:
+    """`a`, varying only in the directions that keep its rank, as the gradient rules have it.
+
+    Pivoted QR alone would let the other directions act through the columns that it happens to
+    keep. a a⁺ a is a with those directions removed.
+    """
+    xp, a = setting.xp, _without_noise(setting, at)
+    if not setting.options.pivot:
+        return a
+    m, n = a.shape[-2:]
+    p, _ = problems.pinv(setting, a)
+    kept = xp.matmul(a, xp.matmul(p, a)) if m > n else xp.matmul(xp.matmul(a, p), a)
+    (rank,) = problems.matrix_rank(setting, at.constant(a))
+    return xp.where(rank == min(m, n), a, at.constant(a) + (kept - at.constant(kept)))
+
+
 def lstsq(setting: Setting, at: Point) -> Results:
-    return problems.lstsq(_with_householder(setting), _without_noise(setting, at), at.b)
+    setting = _with_householder(setting)
+    return problems.lstsq(setting, _at_constant_rank(setting, at), at.b)
 
 
 def pinv(setting: Setting, at: Point) -> Results:
-    return problems.pinv(setting, _without_noise(setting, at))
+    return problems.pinv(setting, _at_constant_rank(setting, at))
 
 
 def _refactored(setting: Setting, at: Point) -> QR:

@@ -158,7 +158,7 @@ class Graph:
         return None
 
     def view(self, x: Node, row: int, column: int, shape: Shape, transposed: bool = False) -> Node:
-        """The block of `x` at (row, column). With `transposed`, `shape` is that of its transpose."""
+        """The block of `x` at (row, column). If `transposed`, `shape` is that of its transpose."""
         extent = shape[::-1] if transposed else shape
         if 0 in shape:
             return self.constant(False if is_truth(x) else 0.0, shape)

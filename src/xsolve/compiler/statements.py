@@ -81,7 +81,8 @@ def _choose_stored(program: Program, nodes: list[Node]) -> set[Node]:
             stored.add(viewed(node.args[0]))
         elif op not in ("view", "neg", "copy", *_LEAVES) and not is_truth(node):
             # Separate slices of one selection, as after an exchange, each select for themselves.
-            if demand[node] > node.size or (uses[node] > 1 and op != "select"):
+            shared = uses[node] > 1 and op != "select"
+            if shared or demand[node] > node.size:
                 stored.add(node)
         count, times = (node.size, 1) if node in stored else (demand[node], uses[node])
         for arg in dict.fromkeys(node.args):

@@ -190,10 +190,10 @@ class Tracer:
 def trace(function: Callable[..., Sequence[Traced]], inputs: Sequence[Slot], bits: int) -> Program:
     """Record `function(xp, *operands)`, computing with reals of the given width."""
     xp = Tracer(bits)
-    operands = [
-        Traced(xp.graph, dtype, *(xp.graph.node("input", shape, (), (k, c)) for c in (0, 1)))
-        for k, (dtype, shape) in enumerate(inputs)
-    ]
+    operands = []
+    for k, (dtype, shape) in enumerate(inputs):
+        real, imag = (xp.graph.node("input", shape, (), (k, component)) for component in (0, 1))
+        operands.append(Traced(xp.graph, dtype, real, imag))
     results = function(xp, *operands)
     outputs = tuple(Slot(x.dtype, x.real.shape) for x in results)
     return Program(bits, tuple(inputs), outputs, tuple(x.components for x in results))

@@ -64,7 +64,7 @@ def as_columns(xp: Namespace, run: Runner, task: Task, operands: Sequence[Array]
 def in_blocks(
     xp: Namespace, run: Runner, task: Task, operands: Sequence[Array], width: int
 ) -> Results:
-    """Run with the columns of the right-hand side cut into blocks, along a new axis of the batch."""
+    """Run with the right-hand side cut into blocks of columns, along a new axis of the batch."""
     *matrix, b = operands
     k, count = b.shape[-1], -(-b.shape[-1] // width)
     if k % width:

@@ -1,0 +1,43 @@
+# Each target sets up the virtual environment that it needs.
+PYTHON ?= python3
+BIN = .venv/bin
+PIP = -m pip install --quiet --no-compile
+WORKERS ?= auto
+
+.PHONY: demo test lint test-whole test-gpu test-lowest
+
+demo: .venv/package
+	$(BIN)/python examples/demo.py
+
+test: lint
+	$(BIN)/pytest -q -n $(WORKERS)
+
+lint: .venv/tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The sweeps of which `test` runs a seeded part, in full.
+test-whole: .venv/tools
+	$(BIN)/pytest -q -n $(WORKERS) --whole
+
+# Needs an NVIDIA GPU, and a CUDA build of PyTorch in .venv.
+test-gpu: .venv/tools
+	$(BIN)/pytest -q -m gpu
+
+# The lowest versions that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) tests/lowest_versions.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/python $(PIP) -c .venv-lowest/constraints.txt -e ".[bench,dask]" -r requirements-dev.txt
+	.venv-lowest/bin/pytest -q -n $(WORKERS)
+
+.venv/package: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python $(PIP) -e .
+	touch $@
+
+.venv/tools: .venv/package requirements-dev.txt
+	$(BIN)/python $(PIP) -e ".[bench,dask]" -r requirements-dev.txt
+	touch $@

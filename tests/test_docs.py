@@ -1,0 +1,70 @@
+"""The examples, and all code in the docs and docstrings, run."""
+
+import doctest
+import inspect
+import re
+
+import numpy as np
+import pytest
+
+import xsolve as xs
+from matrices import ROOT, run_python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def numbers(text):
+    return [float(found) for found in re.findall(r"\d+\.\d+(?:e-\d+)?", text)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page):
+    text, namespace = page.read_text(), {}
+    for code in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(compile(code, page.name, "exec"), namespace)
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("name", [name for name in xs.__all__ if name.islower()])
+def test_a_docstring_has_an_example_that_holds(name, tmp_path, monkeypatch):
+    monkeypatch.setenv("XSOLVE_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("xsolve.compiler.kernels._in_memory", {})
+    monkeypatch.setattr("xsolve.compiler.threads._chosen", None)
+    text = inspect.getdoc(getattr(xs, name))
+    example = doctest.DocTestParser().get_doctest(text, {"xs": xs, "np": np}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert (failed, attempted > 0) == (0, True)
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in xs.__all__ if f"`{name}" not in reference] == []
+
+
+def test_the_schedule_pictures_can_be_drawn(tmp_path):
+    run_python(ROOT / "docs" / "draw_schedules.py", tmp_path)
+    assert {path.stem for path in tmp_path.iterdir()} == {"sequential", "wavefront", "greedy"}
+
+
+def test_the_demo_is_accurate():
+    lines = run_python(ROOT / "examples" / "demo.py").splitlines()
+    assert numbers(lines[1])[-1] < 1e-15
+
+
+def test_the_kalman_filter_beats_its_measurements():
+    ours, theirs, ratio = run_python(ROOT / "examples" / "kalman.py").splitlines()
+    assert numbers(ours)[0] == pytest.approx(numbers(theirs)[0], abs=2e-3)
+    assert numbers(ours)[0] < 0.35
+    assert "times faster" in ratio
+
+
+def test_the_least_squares_layer_trains():
+    losses = numbers(run_python(ROOT / "examples" / "least_squares_layer.py"))
+    assert losses[-1] < losses[0] / 20
+
+
+def test_the_dask_job_outgrows_its_workers():
+    data, memory, error = numbers(run_python(ROOT / "examples" / "dask_job.py"))
+    assert data > 3 * memory
+    assert error < 1e-13
