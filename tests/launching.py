@@ -2,6 +2,7 @@
 
 import numpy as np
 
+import xsolve as xs
 from xsolve.api.requests import read
 from xsolve.compiler import kernels
 from xsolve.compiler.host import HostLaunch
@@ -26,5 +27,5 @@ def launch(kernel, operands, allocate=np.empty):
     results = [allocate((count, *slot.shape), slot.dtype) for slot in kernel.outputs]
     layout = lay_out([count], [(x.shape, x.strides) for x in operands])
     pointers = [x.ctypes.data for x in (*operands, *results)]
-    HostLaunch(kernel, layout, lambda: 2)(pointers, (operands, results))
+    HostLaunch(kernel, layout, xs.get_backend("numpy"))(pointers, (operands, results))
     return results

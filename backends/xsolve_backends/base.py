@@ -170,6 +170,11 @@ class Backend:
     def most_threads(self) -> int:
         return ANY_NUMBER_OF_THREADS
 
+    @staticmethod
+    def lend_threads(body: Callable[[], None], threads: int) -> bool:
+        """Run `body` on so many of the library's own threads at once, if it has them to lend."""
+        return False
+
 
 class CudaBackend(Backend):
     """What a backend whose `memory` is "cuda" adds."""

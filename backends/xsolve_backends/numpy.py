@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,16 @@ def _pointer_reader() -> Callable[[Array], int]:
     if sys.implementation.name == "cpython" and read(id(probe) + header).value == probe.ctypes.data:
         return lambda x: read(id(x) + header).value
     return lambda x: x.ctypes.data
+
+
+def _take_along_axis(x: Array, indices: Array, axis: int) -> Array:
+    """NumPy's own fetches entry by entry, even where whole rows are taken."""
+    if axis != -2 or indices.shape[-1] != 1 or indices.shape[:-2] != x.shape[:-2]:
+        return np.take_along_axis(x, indices, axis)
+    if x.ndim == 2:
+        return x[indices[:, 0]]
+    batch = (grid[..., None] for grid in np.indices(x.shape[:-2], sparse=True))
+    return x[(*batch, indices[..., 0])]
 
 
 def convert(x: Any) -> Array:
@@ -114,7 +124,17 @@ class NumpyBackend(Backend):
         return bool(np.count_nonzero(info))
 
     def replacements(self) -> dict[str, Any]:
-        return {"device": lambda x: None}
+        # The reductions are NumPy's own, without their wrappers in Python.
+        return {
+            "device": lambda x: None,
+            "take_along_axis": _take_along_axis,
+            "sum": np.add.reduce,
+            "max": np.maximum.reduce,
+            "all": np.logical_and.reduce,
+            "any": np.logical_or.reduce,
+            "broadcast_to": lambda x, shape: x if x.shape == shape else np.broadcast_to(x, shape),
+            "finfo": cache(np.finfo),
+        }
 
     @cached_property
     def vendor(self) -> Vendor | None:

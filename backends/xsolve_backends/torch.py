@@ -10,7 +10,7 @@ import array_api_compat.torch as xp
 import numpy as np
 import torch
 
-from . import torch_modes
+from . import pages, torch_modes, torch_threads
 from .base import Backend, BackendUnavailableError, CudaBackend
 from .protocols import Array, Arrays, Computation, Vendor
 
@@ -84,6 +84,8 @@ class TorchBackend(Backend):
         out.copy_(x)
 
     def any(self, info: Array) -> bool | None:
+        if self.memory == "host" and torch_modes.is_ordinary(info) and not torch_modes.is_traced():
+            return bool(np.count_nonzero(info.numpy()))
         return bool(info.any()) if torch_modes.is_readable(info) else None
 
     def replacements(self) -> dict[str, Any]:
@@ -121,6 +123,7 @@ class TorchBackend(Backend):
         return x.detach()
 
     signature = staticmethod(torch_modes.signature)
+    lend_threads = staticmethod(torch_threads.run)
     pointer = staticmethod(torch.Tensor.data_ptr)
 
     def strides(self, x: Array) -> tuple[int, ...]:
@@ -138,9 +141,17 @@ class TorchBackend(Backend):
     def allocator(self, shape: tuple[int, ...], dtype: str) -> Callable[[], Array]:
         # With its strides given, PyTorch parses the call the fastest.
         strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
-        return partial(
-            torch.empty_strided, shape, strides, dtype=self.dtype(dtype), device=self.device
-        )
+        options = {"dtype": self.dtype(dtype), "device": self.device}
+        allocate = partial(torch.empty_strided, shape, strides, **options)
+        if self.memory != "host" or math.prod(shape) * options["dtype"].itemsize < pages.LARGE:
+            return allocate
+
+        def allocate_large() -> Array:
+            x = allocate()
+            pages.prefer_huge(x.data_ptr(), x.nbytes)
+            return x
+
+        return allocate_large
 
     def from_host(self, x: Any) -> Array:
         return torch.from_numpy(x)

@@ -149,6 +149,23 @@ print(forks > 0)
     assert run(code) == ["True"]
 
 
+@POSIX
+def test_tensors_are_solved_in_a_child_whose_parent_used_openmp(run):
+    code = """
+import torch
+warnings.simplefilter("ignore", DeprecationWarning)
+torch.set_num_threads(2)
+a = 2 * torch.eye(3).repeat(200_000, 1, 1)
+for _ in range(2):
+    pid = os.fork()
+    right = (xs.det(a).numpy() == 8).all()
+    if pid == 0:
+        os._exit(int(not right))
+    print(right, os.waitpid(pid, 0)[1])
+"""
+    assert run(code) == ["True", "0"] * 2
+
+
 @pytest.mark.parametrize("before", ["", "check()"])
 def test_a_call_at_interpreter_exit(run, before):
     code = f"import atexit\natexit.register(lambda: (check(4), print('done')))\n{before}"
@@ -171,11 +188,13 @@ except ValueError as error:
 
 
 @POSIX
-def test_ctrl_c_stops_a_batch_and_leaves_no_thread_writing(run):
+@pytest.mark.parametrize("library", ["numpy", "torch"])
+def test_ctrl_c_stops_a_batch_and_leaves_no_thread_writing(run, library):
     code = """
 import signal
 from xsolve.compiler import kernels
-a = np.broadcast_to(np.eye(64) + 1, (10**8, 64, 64))  # Many minutes of work.
+backend = xs.get_backend(os.environ["LIBRARY"])
+a = backend.xp.broadcast_to(backend.asarray(np.eye(64) + 1), (10**8, 64, 64))  # Minutes of work.
 xs.det(a[:99])
 (kernel,) = kernels._in_memory.values()
 call, running, started, unsent = kernel.call, [], [], threading.Lock()
@@ -200,7 +219,7 @@ except KeyboardInterrupt:
     print(len(started) - chunks)
 check()
 """
-    assert run(code) == ["0", "True", "0"]
+    assert run(code, LIBRARY=library, OMP_NUM_THREADS=2) == ["0", "True", "0"]
 
 
 def test_memory_stays_level_over_many_calls(run):

@@ -37,7 +37,7 @@ def _is_plain(a: Array) -> bool:
 
 
 def _panel_width(n: int) -> int:
-    return min(_WIDE_PANEL, max(_TALL_PANEL, n // 4))
+    return min(_WIDE_PANEL, max(_TALL_PANEL, n // 8))
 
 
 def substitute(xp: Namespace, a: Array, b: Array, *, lower: bool, unit: bool = False) -> Array:
@@ -100,7 +100,7 @@ def cholesky_factor(xp: Namespace, a: Array) -> Array:
     first = cholesky_factor(xp, a[..., :half, :half])
     right = substitute(xp, first, adjoint_of(xp, a[..., half:, :half]), lower=True)
     below = adjoint_of(xp, right)
-    second = cholesky_factor(xp, _less_product(xp, a[..., half:, half:], below, right))
+    second = cholesky_factor(xp, a[..., half:, half:] - xp.matmul(below, right))
     top = beside(xp, [first, filled(xp, a, half, n - half)])
     return above(xp, [top, beside(xp, [below, second])])
 

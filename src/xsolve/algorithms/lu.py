@@ -35,30 +35,36 @@ def choose_pivot(xp: Namespace, column: Array) -> Array:
     return xp.argmax(size, axis=-2, keepdims=True)
 
 
-def eliminate(xp: Namespace, row: Array, below: Array, crout: bool) -> tuple[Array, Array, Array]:
-    """Clear the first column of `below` with the pivot `row`.
+def eliminate(
+    xp: Namespace, row: Array, below: Array, divisor: Array, crout: bool
+) -> tuple[Array, Array, Array]:
+    """Clear the first column of `below` with the pivot `row`, whose pivot is `divisor`.
 
     Returns the pivot followed by its row of U, the column of L under it, and the Schur complement.
     """
-    pivot, right, column = row[..., :, :1], columns_from(row, 1), below[..., :, :1]
-    # A zero that was chosen as the pivot has only zeros under it: there is nothing to clear.
-    divisor = nonzero(xp, pivot)
+    right, column = columns_from(row, 1), below[..., :, :1]
     # Dividing, not scaling by 1/pivot, lets two equal rows cancel exactly.
     if crout:
         right, column = divide(xp, right, divisor), detached(xp, column)
-        row = beside(xp, [pivot, right])
+        row = beside(xp, [row[..., :, :1], right])
     else:
         column = divide(xp, column, divisor)
     return row, column, columns_from(below, 1) - column * right
 
 
 def reduce(
-    xp: Namespace, block: Array, pivot: bool, crout: bool, nudge: Array | None = None
+    xp: Namespace,
+    block: Array,
+    *,
+    pivot: bool,
+    crout: bool,
+    past_zeros: bool,
+    nudge: Array | None = None,
 ) -> tuple[list[Array], list[Array], list[Array], Array]:
     """Eliminate column after column.
 
-    Returns each step's pivot choice, row and column, and the empty block that remains.
-    `nudge` is added to pivots that are zero.
+    Returns each step's pivot choice, row and column, and the empty block that remains. With
+    `past_zeros` the steps after a zero pivot are valid too. `nudge` is added to such a pivot.
     """
     picks, rows, columns = [], [], []
     for _ in range(min(block.shape[-2:])):
@@ -70,7 +76,9 @@ def reduce(
         if nudge is not None:
             head = row[..., :, :1]
             row = beside(xp, [xp.where(head == 0, head + nudge, head), columns_from(row, 1)])
-        row, column, block = eliminate(xp, row, below, crout)
+        # A zero that was chosen as the pivot has only zeros under it: there is nothing to clear.
+        divisor = nonzero(xp, row[..., :, :1]) if past_zeros else row[..., :, :1]
+        row, column, block = eliminate(xp, row, below, divisor, crout)
         rows.append(row)
         columns.append(column)
     return picks, rows, columns, block
@@ -83,7 +91,9 @@ def factor(
 
     Row i of L U is row perm[i] of `a`, which may be a tall panel.
     """
-    picks, rows, columns, packed = reduce(xp, a, pivot, crout, nudge)
+    picks, rows, columns, packed = reduce(
+        xp, a, pivot=pivot, crout=crout, past_zeros=True, nudge=nudge
+    )
     columns, perm, sign = settle(xp, a, a.shape[-2], picks, columns)
     for row, column in zip(reversed(rows), reversed(columns), strict=True):
         packed = border(xp, row, column, packed)
@@ -93,7 +103,7 @@ def factor(
 def solve(xp: Namespace, a: Array, b: Array, *, crout: bool) -> tuple[Array, Array]:
     """Returns x with a x = b, and the pivots. Eliminating in [a | b] makes keeping L needless."""
     n = a.shape[-1]
-    _, rows, _, reduced = reduce(xp, beside(xp, [a, b]), True, crout)
+    _, rows, _, reduced = reduce(xp, beside(xp, [a, b]), pivot=True, crout=crout, past_zeros=False)
     for row in reversed(rows):
         reduced = border(xp, row, filled(xp, a, reduced.shape[-2], 1), reduced)
     upper = reduced[..., :, :n]

@@ -23,14 +23,14 @@ def forward(xp: Namespace, lower: Array, c: Array, unit: bool) -> Array:
     Each yₖ leaves all later equations as soon as it is known. That is the order in which
     elimination treats a right-hand side, so both round alike.
     """
-    y = c[..., :0, :]
+    y = [c[..., :0, :]]
     for k in range(lower.shape[-1]):
         row = c[..., :1, :]
         if not unit:
             row = divide(xp, row, lower[..., k : k + 1, k : k + 1])
         c = rows_from(c, 1) - rows_from(lower[..., :, k : k + 1], k + 1) * row
-        y = above(xp, [y, row])
-    return y
+        y.append(row)
+    return above(xp, y)
 
 
 def substitute(xp: Namespace, a: Array, b: Array, *, lower: bool, unit: bool = False) -> Array:

@@ -22,6 +22,7 @@ from .trace import Program
 MOST_UNROLLED = 1500
 """Operations. LLVM's time grows with them, and beyond this loops are about as fast."""
 _CACHE_LINE = 64
+_PREFETCH_DISTANCE = 3072
 
 
 class Processor(NamedTuple):
@@ -173,7 +174,7 @@ def _groups_function(program: Program, lanes: int, status: bool, body: Body) -> 
         for k, start in enumerate(bases):
             nbytes = lanes * slots[k].nbytes
             if nbytes >= _CACHE_LINE:
-                ahead = lanes * -(-1024 // nbytes)
+                ahead = lanes * -(-_PREFETCH_DISTANCE // nbytes)
                 streams.append((out.offset(start, out.times(strides[k], ahead)), nbytes))
         operands = [tiles(k, start) for k, start in enumerate(bases)]
         code = body(out, operands, _Prefetcher(out, streams))
@@ -228,6 +229,12 @@ declare void @llvm.prefetch.p0(ptr, i32, i32, i32)
 """
 
 
+def _gains_by_unrolling(program: Program, operations: int, moves: int) -> bool:
+    """A large result of little arithmetic is written the faster by a loop."""
+    written = sum(slot.numbers for slot in program.outputs)
+    return operations + 2 * moves <= MOST_UNROLLED and (written <= 32 or operations > 5 * written)
+
+
 def lower(
     program: Program, processor: Processor, status: bool, unroll: bool | None = None
 ) -> Lowered:
@@ -237,7 +244,7 @@ def lower(
     flat = None
     if unroll or (unroll is None and unrolled.estimate(program) + moves < 4 * MOST_UNROLLED):
         flat = unrolled.unroll(program)
-    if flat and (unroll or flat.operations + 2 * moves <= MOST_UNROLLED):
+    if flat and (unroll or _gains_by_unrolling(program, flat.operations, moves)):
         parts = [_groups_function(program, lanes, status, _unrolled_body(program, flat, status))]
         arena_bytes, work = 0, flat.operations
     else:

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -38,8 +38,8 @@ _scratch = _Scratch()
 class HostLaunch:
     """A kernel bound to one layout, ready to run on any arrays that have it."""
 
-    def __init__(self, kernel: CpuKernel, layout: Layout, most_threads: Callable[[], int]) -> None:
-        self.kernel, self.layout, self.most_threads = kernel, layout, most_threads
+    def __init__(self, kernel: CpuKernel, layout: Layout, lender: threads.Lender) -> None:
+        self.kernel, self.layout, self.lender = kernel, layout, lender
         self.count = math.prod(layout.batch)
         self.staged = [
             k
@@ -63,7 +63,7 @@ class HostLaunch:
             return kernel.call(kernel.pack(*arguments))  # type: ignore[no-any-return]
 
         work = self.groups * kernel.work
-        helpers = max(1, min(threads.count(), self.most_threads(), work // _WORTH_A_THREAD))
+        helpers = max(1, min(threads.count(), self.lender.most_threads(), work // _WORTH_A_THREAD))
         chunks = min(helpers * _CHUNKS_PER_THREAD, max(helpers, work // (4 * _WORTH_A_THREAD)))
         groups = -(-self.groups // max(chunks, work // _LONGEST_CHUNK))
         if self.staged:
@@ -82,7 +82,7 @@ class HostLaunch:
                 arguments[2 + 2 * k : 4 + 2 * k] = copy.ctypes.data, kernel.inputs[k].nbytes
             return int(kernel.call(kernel.pack(*arguments)))
 
-        return threads.run(run, -(-self.count // size), helpers)
+        return threads.run(run, -(-self.count // size), helpers, self.lender)
 
     def _view(self, operand: int, pointer: int) -> Any:
         slot = self.kernel.inputs[operand]

@@ -4,8 +4,17 @@ import os
 import threading
 from collections.abc import Callable
 from queue import SimpleQueue
+from typing import Protocol
 
 _chosen: int | None = None
+
+
+class Lender(Protocol):
+    """The library that owns the arrays, which may limit threads, or have its own."""
+
+    def most_threads(self) -> int: ...
+
+    def lend_threads(self, body: Callable[[], None], threads: int) -> bool: ...
 
 
 def _default() -> int:
@@ -56,7 +65,7 @@ class _Job:
             try:
                 self.drain()
             except BaseException as error:
-                self.error = error
+                self.error, self.work = error, None
 
 
 class _Pool:
@@ -91,14 +100,16 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_pool)
 
 
-def run(work: Callable[[int], int], chunks: int, threads: int) -> int:
+def run(work: Callable[[int], int], chunks: int, threads: int, lender: Lender) -> int:
     """Call `work(chunk)` for every chunk, and return whether any call returned nonzero.
 
     The caller works too, and waits only for helpers that have begun.
     """
     job = _Job(work, chunks)
     try:
-        _pool.offer(job, min(threads, chunks) - 1)
+        threads = min(threads, chunks)
+        if threads > 1 and not lender.lend_threads(job.assist, threads):
+            _pool.offer(job, threads - 1)
         job.drain()
     except BaseException:
         job.work = None

@@ -71,7 +71,7 @@ class HostCall:
     def __init__(self, backend: Backend, task: Task, operands: Sequence[Array]) -> None:
         kernel = kernels.cpu_kernel(source_of(task, slots_of(backend, operands)))
         self.backend, self.status = backend, task.status
-        self.launch = HostLaunch(kernel, layout_of(backend, operands), backend.most_threads)
+        self.launch = HostLaunch(kernel, layout_of(backend, operands), backend)
         self.outputs = kernel.outputs
         self.shapes = [batch_of(operands) + slot.shape for slot in kernel.outputs]
 
