@@ -3,6 +3,8 @@ PYTHON ?= python3
 BIN = .venv/bin
 PIP = -m pip install --quiet --no-compile
 WORKERS ?= auto
+# pip compiles nothing, so Python must be free to cache the few modules that get imported.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint test-whole test-gpu test-lowest
 

@@ -15,7 +15,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from xsolve.compiler import cuda, kernels, launcher, llvm
+from xsolve.compiler import kernels, launcher, llvm
+from xsolve.compiler.processor import GPU, THREADS_PER_BLOCK
 from xsolve_backends import registry
 from xsolve_backends.base import CudaBackend
 from xsolve_backends.numpy import NumpyBackend
@@ -151,7 +152,7 @@ class Driver:
             0,
         )
         assert gridDimX > 0
-        assert 0 < blockDimX <= cuda.BLOCK
+        assert 0 < blockDimX <= THREADS_PER_BLOCK
         assert hStream == ("stream", backend(context[1]).current_stream)
         self.launches.append(SimpleNamespace(device=context[1], blocks=gridDimX, stream=hStream[1]))
         if not self.idle:
@@ -235,7 +236,7 @@ def _install():
 
     def recording(text, processor, **options):
         code = translate(text, processor, **options)
-        if processor == cuda.PROCESSOR:
+        if processor == GPU:
             modules[code] = text
         return code
 

@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager
 from functools import cache, cached_property
 from typing import Any, Literal
 
-import array_api_compat
 import numpy as np
 
 from .protocols import Array, Arrays, Computation, Vendor
@@ -109,6 +108,8 @@ class Backend:
     # Eager and native work
 
     def replacements(self) -> dict[str, Any]:
+        import array_api_compat
+
         return {"device": array_api_compat.device}
 
     @cached_property

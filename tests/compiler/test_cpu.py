@@ -13,13 +13,14 @@ from acceptance import residual
 from launching import launch, source_for
 from matrices import DTYPES, METHODS, close, conditioned, normal, suited
 from xsolve.compiler import cpu, kernels, llvm
+from xsolve.compiler.processor import Processor
 
 X86 = "x86_64-unknown-linux-gnu"
 PROCESSORS = {
-    "avx512": cpu.Processor(X86, "x86-64-v4", "+avx,+avx2,+fma,+avx512f,+avx512dq,+avx512vl"),
-    "avx2": cpu.Processor(X86, "x86-64-v3", "+avx,+avx2,+fma"),
-    "baseline": cpu.Processor(X86, "x86-64", "+sse2"),
-    "arm": cpu.Processor("aarch64-unknown-linux-gnu", "generic", "+neon"),
+    "avx512": Processor(X86, "x86-64-v4", "+avx,+avx2,+fma,+avx512f,+avx512dq,+avx512vl"),
+    "avx2": Processor(X86, "x86-64-v3", "+avx,+avx2,+fma"),
+    "baseline": Processor(X86, "x86-64", "+sse2"),
+    "arm": Processor("aarch64-unknown-linux-gnu", "generic", "+neon"),
 }
 LOWERINGS = pytest.mark.parametrize("unroll", [True, False], ids=["unrolled", "looped"])
 SOLVE = "lu", None, None, False
@@ -54,7 +55,7 @@ def test_every_batch_size_on_every_x86(rng, name, dtype, unroll):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_lanes_of_avx512_on_any_processor(rng, dtype, unroll, monkeypatch):
     """LLVM splits the 64-byte vectors, so the module is checked where its instructions are not."""
-    monkeypatch.setattr(cpu.Processor, "vector_bytes", 64)
+    monkeypatch.setattr(Processor, "vector_bytes", 64)
     check_every_tail(rng, dtype, unroll, llvm.host()._replace(name="generic"))
 
 

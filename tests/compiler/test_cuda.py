@@ -12,6 +12,8 @@ import pytest
 from launching import source_for
 from matrices import DTYPES, METHODS, QR_METHODS
 from xsolve.compiler import cuda, llvm
+from xsolve.compiler.processor import GPU
+from xsolve.engines import gpu
 
 ARCHITECTURES = ["sm_75", "sm_80", "sm_90"]
 # A function, its options, the rows for each column, and its right-hand sides.
@@ -43,12 +45,12 @@ def fitted(problem, n, dtype):
     operands = [np.ones((tallness * n, n), dtype), np.ones((tallness * n, k), dtype)][: 1 + bool(k)]
     source = source_for(name, operands, options)
     program = source.trace()
-    flat = cuda.fit(program) if tallness * n * (n + k) <= cuda.MOST_ENTRIES else None
+    flat = cuda.fit(program) if tallness * n * (n + k) <= gpu.MOST_ENTRIES else None
     return flat and (program, flat, source.status)
 
 
 def assemble(ptxas, path, fit, axes, architectures):
-    ptx = llvm.translate(cuda.lower(*fit, axes), cuda.PROCESSOR, assembly=True, level=2)
+    ptx = llvm.translate(cuda.lower(*fit, axes), GPU, assembly=True, level=2)
     assert not re.search(rb"\.ftz|\.approx|\.local", ptx)
     path.write_bytes(ptx)
     for architecture in architectures:

@@ -192,6 +192,7 @@ except ValueError as error:
 def test_ctrl_c_stops_a_batch_and_leaves_no_thread_writing(run, library):
     code = """
 import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits none.
 from xsolve.compiler import kernels
 backend = xs.get_backend(os.environ["LIBRARY"])
 a = backend.xp.broadcast_to(backend.asarray(np.eye(64) + 1), (10**8, 64, 64))  # Minutes of work.

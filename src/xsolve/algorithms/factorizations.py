@@ -24,7 +24,7 @@ from .schedules import Stage, schedule
 from .setting import Setting
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Factorization(ABC):
     setting: Setting
     info: Array
@@ -47,7 +47,7 @@ class Factorization(ABC):
         return tuple(getattr(self, field.name) for field in fields(self)[1:])
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class LU(Factorization):
     packed: Array
     perm: Array
@@ -93,7 +93,7 @@ class LU(Factorization):
         return void(xp, factor, self.breakdown())
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Cholesky(Factorization):
     lower: Array
 
@@ -113,7 +113,7 @@ class Cholesky(Factorization):
         return above(xp, [roots, roots])
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class QR(Factorization):
     """a[:, perm] = Q R."""
 
@@ -181,7 +181,7 @@ class QR(Factorization):
         return xp.where(finite, diagonal(xp, self.packed), xp.nan)
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Householder(QR):
     tau: Array
     sign: Array
@@ -209,7 +209,7 @@ class Householder(QR):
         return above(xp, [super().pivots() * householder.determinants(xp, self.tau), self.sign])
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Givens(QR):
     cosines: Array
     sines: Array
@@ -240,7 +240,7 @@ class Givens(QR):
         return givens.apply_q(xp, self.stages, self.cosines, self.sines, b, adjoint=adjoint)
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class GramSchmidt(QR):
     """Its Q is the reduced one only, and its pivots give |det a|: the sign is lost."""
 

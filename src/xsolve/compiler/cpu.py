@@ -16,6 +16,7 @@ from typing import NamedTuple
 from . import unrolled
 from .emitter import Emitter, Index
 from .looped import Looped
+from .processor import Processor
 from .tiles import Tiles
 from .trace import Program
 
@@ -23,25 +24,6 @@ MOST_UNROLLED = 1500
 """Operations. LLVM's time grows with them, and beyond this loops are about as fast."""
 _CACHE_LINE = 64
 _PREFETCH_DISTANCE = 3072
-
-
-class Processor(NamedTuple):
-    triple: str
-    name: str
-    features: str
-
-    @property
-    def vector_bytes(self) -> int:
-        features = self.features.split(",")
-        return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
-
-    @property
-    def has_avx(self) -> bool:
-        return "+avx" in self.features.split(",")
-
-    @property
-    def registers(self) -> int:
-        return 16 if self.triple.startswith("x86") and self.vector_bytes < 64 else 32
 
 
 class Lowered(NamedTuple):

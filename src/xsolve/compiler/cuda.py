@@ -7,15 +7,10 @@ status output may be null.
 """
 
 from . import unrolled
-from .cpu import Processor
 from .emitter import Emitter, Index
+from .processor import THREADS_PER_BLOCK
 from .trace import ITEM_SIZES, Program, Slot
 
-PROCESSOR = Processor("nvptx64-nvidia-cuda", "sm_75", "")
-"""The driver translates PTX for this architecture to any later one."""
-BLOCK = 128
-
-MOST_ENTRIES = 256
 _MOST_OPERATIONS = 30_000
 _REGISTERS_FOR_VALUES = 180
 """Of a thread's 255. `ptxas` needs the others for addresses, division and its own reordering."""
@@ -102,6 +97,6 @@ def lower(program: Program, flat: unrolled.Unrolled, status: bool, axes: int) ->
         parameters.append(f"{_GLOBAL} noalias readonly %input{k}")
         parameters += [f"i64 %stride{k}.{axis}" for axis in range(axes + 2)]
     parameters += [f"{_GLOBAL} noalias %output{k}" for k in range(len(program.outputs))]
-    limits = f'"nvvm.maxntid"="{BLOCK}" "nvvm.minctasm"="1"'
+    limits = f'"nvvm.maxntid"="{THREADS_PER_BLOCK}" "nvvm.minctasm"="1"'
     kernel = out.function(f"ptx_kernel void @kernel({', '.join(parameters)}) {limits}")
     return "\n".join([kernel, *out.declarations(), *(f"declare {name}" for name in registers)])

@@ -1,11 +1,15 @@
-"""Finds the kernel for a function: in memory, on disk, or by compiling it."""
+"""Finds the kernel for a function: in memory, on disk, or by compiling it.
+
+The lowerings are imported only to compile, which keeps `import xsolve` quick.
+"""
 
 import ctypes
 import struct
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from . import cache, cpu, cuda, llvm
+from . import cache, llvm
+from .processor import GPU, Processor
 from .trace import Program, Slot, trace
 
 MOST_IN_MEMORY = 512
@@ -78,7 +82,7 @@ def stored(key: str, build: Callable[[], cache.Entry]) -> cache.Entry:
 
 
 def cpu_kernel(
-    source: Source, processor: cpu.Processor | None = None, unroll: bool | None = None
+    source: Source, processor: Processor | None = None, unroll: bool | None = None
 ) -> CpuKernel:
     """The kernel for this machine, or for a `processor` whose instructions it can run."""
 
@@ -86,6 +90,8 @@ def cpu_kernel(
         target = processor or llvm.host()
 
         def build() -> cache.Entry:
+            from . import cpu
+
             program = source.trace()
             facts = cpu.lower(program, target, source.status, unroll)._asdict()
             code = llvm.translate(facts.pop("text"), target)
@@ -98,13 +104,15 @@ def cpu_kernel(
 
 def cuda_kernel(source: Source, axes: int) -> CudaKernel:
     """The kernel for a batch with so many axes."""
-    key = f"{source.key}{cuda.PROCESSOR}{axes}"
+    key = f"{source.key}{GPU}{axes}"
 
     def build() -> cache.Entry:
+        from . import cuda
+
         program, ptx = source.trace(), b""
         if flat := cuda.fit(program):
             text = cuda.lower(program, flat, source.status, axes)
-            ptx = llvm.translate(text, cuda.PROCESSOR, assembly=True, level=2)
+            ptx = llvm.translate(text, GPU, assembly=True, level=2)
         return {"outputs": program.outputs}, ptx
 
     def make() -> CudaKernel:

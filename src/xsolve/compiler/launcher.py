@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from . import llvm
-from .cuda import BLOCK
 from .layout import Layout
+from .processor import THREADS_PER_BLOCK
 
 _MOST_BLOCKS = 2**31 - 1
 
@@ -63,7 +63,7 @@ class Device:
 
     def launch(self, ptx: bytes, count: int, values: Sequence[int], stream: int) -> None:
         """Queue one thread for each of `count` matrices. Nothing waits for them."""
-        blocks = -(-count // BLOCK)
+        blocks = -(-count // THREADS_PER_BLOCK)
         if blocks > _MOST_BLOCKS:
             raise ValueError(f"A batch of {count:,} matrices is beyond one launch. Split it.")
         words = (ctypes.c_int64 * len(values))(*values)
@@ -71,7 +71,7 @@ class Device:
         addresses = (ctypes.c_void_p * len(values))(*range(first, first + 8 * len(values), 8))
         _call("cuCtxPushCurrent", self._context)
         try:
-            function, shape = self._function(ptx), (blocks, 1, 1, BLOCK, 1, 1)
+            function, shape = self._function(ptx), (blocks, 1, 1, THREADS_PER_BLOCK, 1, 1)
             queue = driver().CUstream(stream)
             _call("cuLaunchKernel", function, *shape, 0, queue, ctypes.addressof(addresses), 0)
         finally:

@@ -5,7 +5,7 @@ import threading
 from functools import cache
 from typing import Any
 
-from .cpu import Processor
+from .processor import Processor
 
 lock = threading.RLock()
 """Held while compiling or loading. A fork waits for it, so no child inherits half-done work."""

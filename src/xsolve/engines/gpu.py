@@ -6,7 +6,7 @@ from functools import cache
 
 from xsolve.algorithms.arrays import Array
 from xsolve.algorithms.problems import Results
-from xsolve.compiler import cuda, kernels, launcher
+from xsolve.compiler import kernels, launcher
 from xsolve.compiler.layout import Layout
 from xsolve_backends import Backend
 from xsolve_backends.base import CudaBackend
@@ -16,6 +16,9 @@ from .batches import batch_of
 from .fused import Report
 from .probe import DeviceFailure
 from .tasks import Task
+
+MOST_ENTRIES = 256
+"""No larger problem can fit in registers, so none is traced to find out."""
 
 device = cache(launcher.Device)
 
@@ -30,7 +33,7 @@ def _kernel(
 def overflow(backend: Backend, task: Task, operands: Sequence[Array]) -> str | None:
     """Why one matrix is too much for one thread, if it is."""
     m, n, k = task.size
-    if max(m, n) * (min(m, n) + k) <= cuda.MOST_ENTRIES and _kernel(backend, task, operands).ptx:
+    if max(m, n) * (min(m, n) + k) <= MOST_ENTRIES and _kernel(backend, task, operands).ptx:
         return None
     return f"this {m}×{n} problem in {task.dtype} does not fit in the registers of a GPU thread"
 
