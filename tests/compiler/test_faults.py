@@ -220,7 +220,8 @@ except KeyboardInterrupt:
     print(len(started) - chunks)
 check()
 """
-    assert run(code, LIBRARY=library, OMP_NUM_THREADS=2) == ["0", "True", "0"]
+    threads = {"OMP_NUM_THREADS": 2, "MKL_NUM_THREADS": 2}
+    assert run(code, LIBRARY=library, **threads) == ["0", "True", "0"]
 
 
 def test_memory_stays_level_over_many_calls(run):

@@ -78,8 +78,17 @@ def shuffled(xp, pick, x, y):
     return xp.take(x, xp.asarray([pick(x.shape[axis]) for _ in range(1 + pick(5))]), axis=axis)
 
 
+def along_the_diagonal(xp, pick, x, y):
+    """One table serves as an index and as numbers."""
+    k = min(x.shape[-2:])
+    steps = xp.arange(0, k)[:, None]
+    index = xp.reshape(steps, (1,) * (x.ndim - 2) + (k, 1))
+    return xp.take_along_axis(x[..., :k, :], index, axis=-1) + xp.astype(steps, x.dtype)
+
+
 STEPS = [
     *(arithmetic, update, quotient, choice, joined, reduced, gathered, shuffled),
+    along_the_diagonal,
     lambda xp, pick, x, y: any_block(pick, x),
     lambda xp, pick, x, y: x.mT,
     lambda xp, pick, x, y: xp.matmul(x.mT, any_block(pick, x, x.shape[-2])) * 0.125,

@@ -53,6 +53,8 @@ class Statement:
     reads: list[Access] = field(default_factory=list)
     indexed: set[int] = field(default_factory=set)
     """Reads that an index displaces, so that they may touch any entry."""
+    plain: dict[Access, int] = field(default_factory=dict)
+    """Reads of values, which may be shared. The same table read as an index is stored apart."""
 
 
 Home = tuple[Node, int, int, bool]
@@ -176,11 +178,10 @@ def through_view(access: Access) -> Access:
 
 
 def _read(statement: Statement, access: Access) -> int:
-    for k, earlier in enumerate(statement.reads):
-        if earlier == access and k not in statement.indexed:
-            return k
-    statement.reads.append(access)
-    return len(statement.reads) - 1
+    if access not in statement.plain:
+        statement.plain[access] = len(statement.reads)
+        statement.reads.append(access)
+    return statement.plain[access]
 
 
 def _traversal(node: Node) -> tuple[Shape, Access]:
