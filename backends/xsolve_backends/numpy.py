@@ -128,10 +128,10 @@ class NumpyBackend(Backend):
         return {
             "device": lambda x: None,
             "take_along_axis": _take_along_axis,
-            "sum": np.add.reduce,
-            "max": np.maximum.reduce,
-            "all": np.logical_and.reduce,
-            "any": np.logical_or.reduce,
+            "sum": partial(np.add.reduce, axis=None),
+            "max": partial(np.maximum.reduce, axis=None),
+            "all": partial(np.logical_and.reduce, axis=None),
+            "any": partial(np.logical_or.reduce, axis=None),
             "broadcast_to": lambda x, shape: x if x.shape == shape else np.broadcast_to(x, shape),
             "finfo": cache(np.finfo),
         }

@@ -1,5 +1,8 @@
 """Dask arrays stay lazy, and each chunk runs on the fused engine."""
 
+import os
+from unittest import mock
+
 import dask
 import dask.array as da
 import numpy as np
@@ -51,6 +54,7 @@ def test_a_cluster_matches_numpy_with_one_thread_for_each_task(rng):
     a, b = normal(rng, 200_000, 3, 3) + 9 * np.eye(3), normal(rng, 200_000, 3, 1)
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with (
+        mock.patch.dict(os.environ),  # A cluster leaves its thread limits there.
         LocalCluster(host="127.0.0.1", env={"XSOLVE_NUM_THREADS": "4"}, **options) as cluster,
         Client(cluster) as client,
     ):

@@ -14,6 +14,8 @@ from matrices import close, conditioned, normal
 from xsolve.api import shortcuts
 from xsolve.compiler import launcher
 from xsolve.engines import choice, gpu, probe
+from xsolve_backends.lapack import Lapack
+from xsolve_backends.torch_linalg import TorchLinalg
 
 
 @pytest.fixture
@@ -131,6 +133,33 @@ def test_the_real_bindings_without_a_driver_fall_back(system, monkeypatch):
         pytest.skip("this machine has a driver")
     monkeypatch.setattr(launcher, "driver", stand_in.REAL_DRIVER)
     assert_falls_back(system, "cuInit")
+
+
+@pytest.mark.parametrize("method", ["lu", "cholesky", "householder"])
+def test_the_native_engine_keeps_the_contract_without_reading(driver, rng, monkeypatch, method):
+    backend, a = stand_in.backend(), conditioned(rng, 3, 20, 20, definite=True)
+    monkeypatch.setattr(backend, "vendor", Lapack())
+    expected = np.linalg.inv(a[0])
+    a[1, 4], a[1, :, 4], a[2, 9, 3] = 0, 0, np.nan
+    for _ in range(3):
+        backend.reads = 0
+        x = xs.inv(backend.asarray(a), method=method, check=False, engine="native")
+        close(x[0], expected)
+        assert np.isnan(x[1:]).all()
+    assert backend.reads == 0
+
+
+def test_a_wrong_vendor_routine_falls_back(driver, monkeypatch):
+    backend = stand_in.backend()
+    monkeypatch.setattr(backend, "vendor", Lapack())
+    monkeypatch.setattr(Lapack, "substitute", lambda self, a, b, lower, unit: b)
+    with pytest.warns(RuntimeWarning, match="native.*wrong answer"):
+        close(xs.inv(backend.asarray(2 * np.eye(70))), np.eye(70) / 2)
+
+
+def test_pytorchs_lu_for_devices_gives_the_same_permutation(rng):
+    a = torch.from_numpy(normal(rng, 4, 6, 6, dtype="complex128"))
+    torch.testing.assert_close(TorchLinalg(on_host=False).lu(a), TorchLinalg(on_host=True).lu(a))
 
 
 def test_nothing_is_read_while_a_graph_is_captured(driver, system):

@@ -12,15 +12,13 @@ import threading
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+
+from .kernels import Entry
 
 MOST_BYTES = 256 << 20
 MOST_ENTRIES = 4096
 _SUFFIX = ".kernel"
 _DIGEST_BYTES = 32
-
-Entry = tuple[dict[str, Any], bytes]
-"""Facts about a kernel, and its code."""
 
 
 def folder() -> Path:

@@ -1,6 +1,6 @@
 """Finds the kernel for a function: in memory, on disk, or by compiling it.
 
-The lowerings are imported only to compile, which keeps `import xsolve` quick.
+The lowerings and the disk cache are imported when needed, which keeps `import xsolve` quick.
 """
 
 import ctypes
@@ -8,12 +8,14 @@ import struct
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from . import cache, llvm
+from . import llvm
 from .processor import GPU, Processor
 from .trace import Program, Slot, trace
 
 MOST_IN_MEMORY = 512
 T = TypeVar("T")
+Entry = tuple[dict[str, Any], bytes]
+"""Facts about a kernel, and its code."""
 
 
 class Source(NamedTuple):
@@ -72,7 +74,9 @@ def remembered(key: str, make: Callable[[], T]) -> T:
     return found
 
 
-def stored(key: str, build: Callable[[], cache.Entry]) -> cache.Entry:
+def stored(key: str, build: Callable[[], Entry]) -> Entry:
+    from . import cache
+
     key += llvm.version()
     entry = cache.read(key)
     if entry is None:
@@ -89,7 +93,7 @@ def cpu_kernel(
     def make() -> CpuKernel:
         target = processor or llvm.host()
 
-        def build() -> cache.Entry:
+        def build() -> Entry:
             from . import cpu
 
             program = source.trace()
@@ -106,7 +110,7 @@ def cuda_kernel(source: Source, axes: int) -> CudaKernel:
     """The kernel for a batch with so many axes."""
     key = f"{source.key}{GPU}{axes}"
 
-    def build() -> cache.Entry:
+    def build() -> Entry:
         from . import cuda
 
         program, ptx = source.trace(), b""
@@ -123,6 +127,8 @@ def cuda_kernel(source: Source, axes: int) -> CudaKernel:
 
 
 def clear() -> None:
+    from . import cache
+
     with llvm.lock:
         _in_memory.clear()
         cache.clear()
