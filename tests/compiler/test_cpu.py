@@ -4,6 +4,7 @@ import ctypes
 import mmap
 import sys
 import tracemalloc
+from itertools import product
 
 import numpy as np
 import pytest
@@ -33,8 +34,12 @@ def runnable(name):
     return processor._replace(triple=host.triple)
 
 
-def check_every_tail(rng, dtype, unroll, processor):
-    a, b = normal(rng, 70_001, 3, 3, dtype=dtype), normal(rng, 70_001, 3, 1, dtype=dtype)
+@pytest.mark.parametrize(("n", "unroll"), [(3, True), (7, True), (3, False)])
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", ["avx512", "avx2", "baseline"])
+def test_every_batch_size_on_every_x86(rng, name, dtype, n, unroll):
+    n, processor = min(n, 5) if "complex" in dtype else n, runnable(name)
+    a, b = normal(rng, 70_001, n, n, dtype=dtype), normal(rng, 70_001, n, 1, dtype=dtype)
     kernel = kernels.cpu_kernel(source_for("solve", (a, b), SOLVE), processor, unroll)
     everything, _ = launch(kernel, [a, b])
     assert residual(a, everything, b) < 30
@@ -45,24 +50,23 @@ def check_every_tail(rng, dtype, unroll, processor):
 
 
 @LOWERINGS
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("name", ["avx512", "avx2", "baseline"])
-def test_every_batch_size_on_every_x86(rng, name, dtype, unroll):
-    check_every_tail(rng, dtype, unroll, runnable(name))
-
-
-@LOWERINGS
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_the_lanes_of_avx512_on_any_processor(rng, dtype, unroll, monkeypatch):
-    """LLVM splits the 64-byte vectors, so the module is checked where its instructions are not."""
-    monkeypatch.setattr(Processor, "vector_bytes", 64)
-    check_every_tail(rng, dtype, unroll, llvm.host()._replace(name="generic"))
+def test_spaced_reversed_and_shared_operands(rng, unroll):
+    a, b = conditioned(rng, 300, 3, 3), normal(rng, 300, 3, 1)
+    kernel = kernels.cpu_kernel(source_for("solve", (a, b), SOLVE), None, unroll)
+    forms = [
+        lambda x: x[:100],
+        lambda x: x[::3],
+        lambda x: x[:199:-1],
+        lambda x: np.broadcast_to(x[7], (100, *x.shape[1:])),
+    ]
+    for first, second in product(forms, repeat=2):
+        close(launch(kernel, [first(a), second(b)])[0], np.linalg.solve(first(a), second(b)))
 
 
 @LOWERINGS
 @pytest.mark.parametrize(("name", "register"), [("arm", b".2d"), ("avx512", b"%zmm")])
 def test_kernels_compile_for_other_processors(name, register, unroll):
-    program = source_for("solve", (np.eye(3), np.ones(3)), SOLVE).trace()
+    program = source_for("solve", (np.eye(7), np.ones(7)), SOLVE).trace()
     text = cpu.lower(program, PROCESSORS[name], True, unroll).text
     assert register in llvm.translate(text, PROCESSORS[name], assembly=True)
 

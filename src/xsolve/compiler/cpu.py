@@ -1,29 +1,21 @@
-"""The CPU target: a kernel that takes a batch one group of SIMD lanes at a time.
-
-    i32 kernel(i64 *arguments)
-
-The arguments are the number of matrices, the arena, and a (pointer, bytes between matrices) pair
-for each input and output. The last output may be a status: then its pointer may be null, and the
-kernel returns whether any status was nonzero.
-
-In a last, partial group the spare lanes repeat the last matrix. They write the same bits to the
-same place, so no memory outside the arrays is touched and one code serves the whole batch.
-"""
+"""The CPU target: the work of one group of matrices, each in a SIMD lane of its own."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import unrolled
+from . import groups, unrolled
 from .emitter import Emitter, Index
 from .looped import Looped
+from .prefetch import Prefetcher
 from .processor import Processor
 from .tiles import Tiles
 from .trace import Program
 
 MOST_UNROLLED = 1500
 """Operations. LLVM's time grows with them, and beyond this loops are about as fast."""
-_CACHE_LINE = 64
-_PREFETCH_DISTANCE = 3072
+_MOST_IN_HALVES = 400
+"""Operations. So few wait on each other's latency, and two AVX2 vectors beat one of AVX-512."""
+_IN_HALVES = '"min-legal-vector-width"="256" "prefer-vector-width"="256"'
 
 
 class Lowered(NamedTuple):
@@ -34,38 +26,12 @@ class Lowered(NamedTuple):
     """About the vector instructions for one group of lanes."""
 
 
-Body = Callable[[Emitter, list[Tiles], "_Prefetcher"], str | None]
+Body = Callable[[Emitter, list[Tiles], Prefetcher], str | None]
 """Writes the work of one group, and returns the lanes of the last output's first entry."""
 
 
-class _Prefetcher:
-    """Asks for the next group's memory a little at a time, while this group is computed."""
-
-    def __init__(self, out: Emitter, streams: list[tuple[str, int]]) -> None:
-        self.out, self.streams = out, streams
-        self.done = [0] * len(streams)
-
-    def _fetch(self, pointer: str, nbytes: Index) -> None:
-        address = self.out.offset(pointer, nbytes)
-        self.out.do(f"call void @llvm.prefetch.p0(ptr {address}, i32 0, i32 2, i32 1)")
-
-    def up_to(self, fraction: float) -> None:
-        for k, (pointer, nbytes) in enumerate(self.streams):
-            while self.done[k] < fraction * nbytes:
-                self._fetch(pointer, self.done[k])
-                self.done[k] += _CACHE_LINE
-
-    def share(self, step: Index, steps: int) -> None:
-        for pointer, nbytes in self.streams:
-            portion = -(-nbytes // steps)
-            if portion >= _CACHE_LINE // 4:
-                start = self.out.offset(pointer, self.out.times(step, portion))
-                for line in range(0, min(portion, 16 * _CACHE_LINE), _CACHE_LINE):
-                    self._fetch(start, line)
-
-
 def _unrolled_body(program: Program, flat: unrolled.Unrolled, status: bool) -> Body:
-    def body(out: Emitter, operands: list[Tiles], prefetcher: _Prefetcher) -> str | None:
+    def body(out: Emitter, operands: list[Tiles], prefetcher: Prefetcher) -> str | None:
         loaded: dict[tuple[int, int], str] = {}
 
         def load(operand: int, position: int) -> str:
@@ -76,7 +42,8 @@ def _unrolled_body(program: Program, flat: unrolled.Unrolled, status: bool) -> B
                     loaded.setdefault((operand, k), value)
             return loaded[operand, position]
 
-        results = unrolled.emit(out, flat, load, prefetcher.up_to)
+        results = unrolled.emit(out, flat, load, prefetcher.alongside)
+        prefetcher.up_to(1)
         for tiles, values in zip(operands[len(program.inputs) :], results, strict=False):
             for start, width in tiles.spans():
                 tiles.store(start, values[start : start + width])
@@ -105,7 +72,7 @@ def _looped_body(program: Program, looped: Looped, status: bool) -> Body:
         for start, width in tiles.remainder():
             tile(start, width)
 
-    def body(out: Emitter, operands: list[Tiles], prefetcher: _Prefetcher) -> str | None:
+    def body(out: Emitter, operands: list[Tiles], prefetcher: Prefetcher) -> str | None:
         for k, slot in enumerate(program.inputs):
             nodes = [looped.inputs.get((k, component)) for component in range(slot.components)]
             if any(nodes):
@@ -128,87 +95,31 @@ def _interleaved(components: list[list[int]]) -> list[int]:
     return [place for entry in zip(*components, strict=True) for place in entry]
 
 
-def _groups_function(program: Program, lanes: int, status: bool, body: Body) -> str:
-    """Runs `groups` groups from matrix `first` on; lanes after `last` repeat that lane."""
+def _groups_function(
+    program: Program, processor: Processor, lanes: int, status: bool, body: Body, halves: bool
+) -> str:
     out, slots = Emitter(program.bits, lanes), program.inputs + program.outputs
-
-    def argument(position: int, kind: str) -> str:
-        return out.value(f"load {kind}, ptr {out.offset('%arguments', 8 * position)}, align 1")
-
-    pointers = [argument(2 + 2 * k, "ptr") for k in range(len(slots))]
-    strides = [argument(3 + 2 * k, "i64") for k in range(len(slots))]
-    rows = [0] + [
-        out.value(f"call i64 @llvm.umin.i64(i64 {lane}, i64 %last)") for lane in range(1, lanes)
-    ]
-    offsets = [[out.times(row, stride) for row in rows] for stride in strides]
+    steps: list[Index] = [f"%step{k}" for k in range(len(program.inputs))]
+    steps += [lanes * slot.nbytes for slot in program.outputs]
 
     def group(g: Index, failed: str) -> list[str]:
-        first = out.add("%first", out.times(g, lanes))
-
-        def base(k: int) -> str:
-            return out.offset(pointers[k], out.times(first, strides[k]))
-
-        def tiles(k: int, start: str) -> Tiles:
-            return Tiles(out, slots[k], [out.offset(start, offset) for offset in offsets[k]])
-
-        bases = [base(k) for k in range(len(slots) - status)]
-        streams = []
-        for k, start in enumerate(bases):
-            nbytes = lanes * slots[k].nbytes
-            if nbytes >= _CACHE_LINE:
-                ahead = lanes * -(-_PREFETCH_DISTANCE // nbytes)
-                streams.append((out.offset(start, out.times(strides[k], ahead)), nbytes))
-        operands = [tiles(k, start) for k, start in enumerate(bases)]
-        code = body(out, operands, _Prefetcher(out, streams))
+        starts = [out.offset(f"%operand{k}", out.times(g, step)) for k, step in enumerate(steps)]
+        operands = [Tiles(out, slot, start) for slot, start in zip(slots, starts, strict=True)]
+        moved = len(slots) - status
+        streams = [(starts[k], steps[k], lanes * slots[k].nbytes) for k in range(moved)]
+        code = body(out, operands[:moved], Prefetcher(out, streams, processor, halves))
         if code is None:
             return [failed]
-        wanted = out.value(f"icmp ne ptr {pointers[-1]}, null")
-        out.when(wanted, lambda: tiles(len(bases), base(len(bases))).store(0, [code]))
+        wanted = out.value(f"icmp ne ptr %operand{len(slots) - 1}, null")
+        out.when(wanted, lambda: operands[-1].store(0, [code]))
         return [out.operation("larger", code, failed)]
 
     (failed,) = out.loop("%groups", group, [out.constant(0.0)])
     mask = out.operation("ne", failed, out.constant(0.0))
     bits = out.value(f"bitcast {out.mask} {mask} to i{lanes}")
     flag = out.value(f"zext i1 {out.value(f'icmp ne i{lanes} {bits}, 0')} to i32")
-    return out.function(
-        "internal i32 @groups(ptr noalias %arguments, ptr noalias %arena, i64 %first, "
-        "i64 %groups, i64 %last) noinline nounwind",
-        f"ret i32 {flag}",
-    )
-
-
-_KERNEL = """
-define i32 @kernel(ptr %arguments) nounwind {{
-entry:
-  %count = load i64, ptr %arguments, align 1
-  %second = getelementptr i8, ptr %arguments, i64 8
-  %arena = load ptr, ptr %second, align 1
-  %groups = udiv i64 %count, {lanes}
-  %spare = urem i64 %count, {lanes}
-  %any = icmp ne i64 %groups, 0
-  br i1 %any, label %whole, label %middle
-whole:
-  %early = call i32 @groups(ptr %arguments, ptr %arena, i64 0, i64 %groups, i64 {lanes})
-  br label %middle
-middle:
-  %failed = phi i32 [0, %entry], [%early, %whole]
-  %more = icmp ne i64 %spare, 0
-  br i1 %more, label %partial, label %done
-partial:
-  %first = sub i64 %count, %spare
-  %last = sub i64 %spare, 1
-  %late = call i32 @groups(ptr %arguments, ptr %arena, i64 %first, i64 1, i64 %last)
-  %either = or i32 %failed, %late
-  {leave}
-  ret i32 %either
-done:
-  {leave}
-  ret i32 %failed
-}}
-declare void @llvm.x86.avx.vzeroupper()
-declare i64 @llvm.umin.i64(i64, i64)
-declare void @llvm.prefetch.p0(ptr, i32, i32, i32)
-"""
+    header = f"{groups.header(program)} noinline nounwind {_IN_HALVES * halves}"
+    return out.function(header, f"ret i32 {flag}")
 
 
 def _gains_by_unrolling(program: Program, operations: int, moves: int) -> bool:
@@ -227,18 +138,16 @@ def lower(
     if unroll or (unroll is None and unrolled.estimate(program) + moves < 4 * MOST_UNROLLED):
         flat = unrolled.unroll(program)
     if flat and (unroll or _gains_by_unrolling(program, flat.operations, moves)):
-        parts = [_groups_function(program, lanes, status, _unrolled_body(program, flat, status))]
+        halves = processor.vector_bytes == 64 and flat.operations <= _MOST_IN_HALVES
+        body = _unrolled_body(program, flat, status)
+        parts = [_groups_function(program, processor, lanes, status, body, halves)]
         arena_bytes, work = 0, flat.operations
     else:
         looped = Looped(program, lanes, processor.registers)
-        lanes = looped.lanes
-        parts = [_groups_function(program, lanes, status, _looped_body(program, looped, status))]
+        lanes, body = looped.lanes, _looped_body(program, looped, status)
+        parts = [_groups_function(program, processor, lanes, status, body, halves=False)]
         parts += looped.definitions()
         arena_bytes, work = (looped.arena.size + 1) * looped.entry_bytes, 2 * looped.work
-    # LLVM is told not to clear the upper halves of registers around each routine, so do it once.
-    leave = "call void @llvm.x86.avx.vzeroupper()" * processor.has_avx
-    parts += [
-        _KERNEL.format(lanes=lanes, leave=leave),
-        *Emitter(program.bits, lanes).declarations(),
-    ]
+    entry, arena_bytes = groups.entry(program, lanes, arena_bytes, processor.has_avx)
+    parts += [entry, Prefetcher.DECLARATION, *Emitter(program.bits, lanes).declarations()]
     return Lowered("\n".join(parts), lanes, arena_bytes, work + 3 * moves)

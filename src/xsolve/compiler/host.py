@@ -58,8 +58,7 @@ class HostLaunch:
         if self.direct:
             arguments = self.template.copy()
             arguments[2::2] = pointers
-            if kernel.arena_bytes:
-                arguments[1] = _scratch.reserve(kernel.arena_bytes)
+            arguments[1] = _scratch.reserve(kernel.arena_bytes)
             return kernel.call(kernel.pack(*arguments))  # type: ignore[no-any-return]
 
         work = self.groups * kernel.work

@@ -28,6 +28,7 @@ def binding() -> Any:
 
             llvm.initialize_native_target()
             llvm.initialize_native_asmprinter()
+            llvm.initialize_native_asmparser()
             llvm.check_jit_execution()
         except (ImportError, OSError, RuntimeError) as error:
             raise CodegenUnavailable(

@@ -14,12 +14,16 @@ class Processor(NamedTuple):
         return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
 
     @property
+    def is_x86(self) -> bool:
+        return self.triple.startswith("x86")
+
+    @property
     def has_avx(self) -> bool:
         return "+avx" in self.features.split(",")
 
     @property
     def registers(self) -> int:
-        return 16 if self.triple.startswith("x86") and self.vector_bytes < 64 else 32
+        return 16 if self.is_x86 and self.vector_bytes < 64 else 32
 
 
 GPU = Processor("nvptx64-nvidia-cuda", "sm_75", "")

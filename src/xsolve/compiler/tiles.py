@@ -2,6 +2,7 @@
 
 A tile is 16 bytes from each lane's matrix, transposed in registers. Shuffles within 16 bytes are
 the cheap ones on every processor, and a last tile that overlaps the one before it needs no mask.
+Matrices of very few numbers are moved as whole vectors instead, and sorted by shuffles.
 """
 
 from collections.abc import Sequence
@@ -9,16 +10,19 @@ from collections.abc import Sequence
 from .emitter import Emitter, Index
 from .trace import ITEM_SIZES, Slot
 
+_MOST_IN_SHORT = 4
+
 
 class Tiles:
     """One operand's matrices for a group of lanes."""
 
-    def __init__(self, out: Emitter, slot: Slot, matrices: Sequence[str]) -> None:
-        self.out, self.matrices, self.count = out, matrices, slot.numbers
+    def __init__(self, out: Emitter, slot: Slot, first: str) -> None:
+        self.out, self.first, self.count = out, first, slot.numbers
         self.item = ITEM_SIZES[slot.dtype] // slot.components
         self.integer = f"i{8 * self.item}" if slot.dtype.startswith("int") else None
         width = 16 // self.item
-        self.width = 1 if self.integer or self.count < width else width
+        self.is_short = 0 < self.count <= _MOST_IN_SHORT
+        self.width = self.count if self.is_short else 1 if self.integer else width
         self.full = self.count // self.width
 
     def remainder(self) -> list[tuple[int, int]]:
@@ -30,8 +34,41 @@ class Tiles:
         return [(k * self.width, self.width) for k in range(self.full)] + self.remainder()
 
     def _addresses(self, start: Index) -> list[str]:
-        nbytes = self.out.times(start, self.item)
-        return [self.out.offset(matrix, nbytes) for matrix in self.matrices]
+        out = self.out
+        first = out.offset(self.first, out.times(start, self.item))
+        return [out.offset(first, lane * self.count * self.item) for lane in range(out.lanes)]
+
+    def _load_all(self) -> list[str]:
+        out, size = self.out, self.count * self.out.lanes
+        kind = f"<{size} x {self.integer or out.scalar}>"
+        whole = out.value(f"load {kind}, ptr {self.first}, align 1")
+        picks = [range(k, size, self.count) for k in range(self.count)]
+        return [self._as_real(out.shuffle(kind, whole, "poison", lanes)) for lanes in picks]
+
+    def _store_all(self, values: list[str]) -> None:
+        out, scalar, size = self.out, self.integer or self.out.scalar, self.out.lanes
+        parts = [self._as_stored(value) for value in values]
+        while len(parts) > 2:
+            pairs = zip(parts[::2], [*parts[1::2], "poison"], strict=False)
+            parts = [out.shuffle(f"<{size} x {scalar}>", *pair, range(2 * size)) for pair in pairs]
+            size *= 2
+        picks = [k * out.lanes + lane for lane in range(out.lanes) for k in range(self.count)]
+        whole = out.shuffle(f"<{size} x {scalar}>", parts[0], parts[-1], picks)
+        out.do(f"store <{len(picks)} x {scalar}> {whole}, ptr {self.first}, align 1")
+
+    def _as_real(self, value: str) -> str:
+        out = self.out
+        if not self.integer:
+            return value
+        return out.value(f"sitofp {out.wide(self.integer)} {value} to {out.vector}")
+
+    def _as_stored(self, value: str) -> str:
+        out = self.out
+        if self.integer:
+            value = out.value(f"fptosi {out.vector} {value} to {out.wide('i32')}")
+        if self.integer == "i64":
+            value = out.value(f"sext {out.wide('i32')} {value} to {out.wide('i64')}")
+        return value
 
     def _transposed(self, rows: list[str]) -> list[str]:
         """Transpose the square that the rows form in each 16 bytes."""
@@ -55,12 +92,11 @@ class Tiles:
 
     def load(self, start: Index, width: int) -> list[str]:
         """The lanes of `width` consecutive numbers."""
+        if self.is_short:
+            return self._load_all()
         out, addresses = self.out, self._addresses(start)
         if width == 1:
-            value = out.collect(self.integer or out.scalar, addresses)
-            if self.integer:
-                value = out.value(f"sitofp {out.wide(self.integer)} {value} to {out.vector}")
-            return [value]
+            return [self._as_real(out.collect(self.integer or out.scalar, addresses))]
         rows = []
         for k in range(width):
             size = width
@@ -76,13 +112,11 @@ class Tiles:
         return self._transposed(rows)
 
     def store(self, start: Index, values: list[str]) -> None:
+        if self.is_short:
+            return self._store_all(values)
         out, addresses, width = self.out, self._addresses(start), len(values)
         if width == 1:
-            scalar, value = self.integer or out.scalar, values[0]
-            if self.integer:
-                value = out.value(f"fptosi {out.vector} {value} to {out.wide('i32')}")
-                if self.integer != "i32":
-                    value = out.value(f"sext {out.wide('i32')} {value} to {out.wide(scalar)}")
+            scalar, value = self.integer or out.scalar, self._as_stored(values[0])
             for lane, address in enumerate(addresses):
                 item = out.value(f"extractelement {out.wide(scalar)} {value}, i32 {lane}")
                 out.do(f"store {scalar} {item}, ptr {address}, align 1")

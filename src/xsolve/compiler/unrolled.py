@@ -9,6 +9,7 @@ from .graph import REDUCTIONS, TRUTH, Graph, Node, reachable
 from .trace import Program
 
 _ONE = (1, 1)
+_FOLDABLE = ("neg", "abs")
 _FREE = ("input", "constant", "truth", "neg")
 
 
@@ -180,11 +181,12 @@ def emit(
     out: Emitter,
     unrolled: Unrolled,
     load: Callable[[int, int], str],
-    progress: Callable[[float], None] | None = None,
+    progress: Callable[[float, str], str] | None = None,
 ) -> list[list[str]]:
     """Write the operations, and return the values of each output.
 
-    `load(operand, position)` fetches an input. `progress` is told the fraction written so far.
+    `load(operand, position)` fetches an input. Computed values pass through `progress`, which is
+    also told the fraction written so far.
     """
     values: dict[Node, str] = {}
     for node in unrolled.nodes:
@@ -194,6 +196,6 @@ def emit(
             values[node] = out.constant(node.attr)
         else:
             values[node] = out.operation(node.op, *(values[arg] for arg in node.args))
-        if progress:
-            progress(len(values) / len(unrolled.nodes))
+            if progress and node.op not in TRUTH and node.op not in _FOLDABLE:
+                values[node] = progress(len(values) / len(unrolled.nodes), values[node])
     return [[values[entry] for entry in result] for result in unrolled.results]
