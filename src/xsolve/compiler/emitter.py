@@ -88,9 +88,9 @@ class Emitter:
         mask = ", ".join(f"i32 {pick}" for pick in picks)
         return self.value(f"shufflevector {kind} {x}, {kind} {y}, <{len(picks)} x i32> <{mask}>")
 
-    def splat(self, scalar: str) -> str:
-        one = self.value(f"insertelement {self.vector} poison, {self.scalar} {scalar}, i32 0")
-        return self.shuffle(self.vector, one, "poison", [0] * self.lanes)
+    def splat(self, value: str, scalar: str) -> str:
+        one = self.value(f"insertelement {self.wide(scalar)} poison, {scalar} {value}, i32 0")
+        return self.shuffle(self.wide(scalar), one, "poison", [0] * self.lanes)
 
     def collect(self, scalar: str, addresses: Sequence[str]) -> str:
         """Load one number for each lane, each from its own address."""

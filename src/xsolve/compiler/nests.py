@@ -121,21 +121,24 @@ class Nest:
             self._starts[key] = [out.offset(base, out.add(start, out.times(i, outer)))]
         return out.offset(self._starts[key][0], out.times(j, inner))
 
-    def _prepare(self, expression: Expression, i: Index) -> None:
-        """Do for row i what need not be repeated along it."""
+    def _prepare(self, expression: Expression, i: Index) -> bool:
+        """Do for row i what need not be repeated along it. Returns whether that was all."""
         op, *args = expression
+        steady = op == "constant"
         if op in ("load", "table"):
             self._address("%arena" if op == "load" else "@numbers", args[0], i, 0)
-            if self.reads[args[0]][2] == 0:
-                self._value(expression, i, 0, self._hoisted)
+            steady = self.reads[args[0]][2] == 0
         elif op in ("pick", "gather"):
             self._address("%arena", args[0], i, 0)
             self._address("@words" if op == "pick" else "%arena", args[0] + 1, i, 0)
             if self.reads[args[0] + 1][2] == 0:
                 self._starts[-1 - args[0], i] = self._sources(op, args[0], i, 0)
         elif op != "constant":
-            for arg in args:
-                self._prepare(arg, i)
+            prepared = [self._prepare(arg, i) for arg in args]
+            steady = all(prepared)
+        if steady and op != "neg":  # A negation is free inside the product that it feeds.
+            self._value(expression, i, 0, self._hoisted)
+        return steady
 
     def _sources(self, op: str, read: int, i: Index, j: Index) -> list[str]:
         """Where row i of an indexed read begins: for all lanes, or for each."""
@@ -146,13 +149,15 @@ class Nest:
         wide = out.wide("i32")
         picks = out.value(f"load {out.vector}, ptr {index}")
         picks = out.value(f"freeze {wide} {out.value(f'fptosi {out.vector} {picks} to {wide}')}")
-        sources = []
+        limit, stride = (out.splat(out.value(f"trunc i64 {n} to i32"), "i32") for n in (last, step))
+        # An index may come from the caller's memory, so it is never trusted.
+        within = out.value(f"icmp ult {wide} {picks}, {limit}")
+        picks = out.value(f"select {out.mask} {within}, {wide} {picks}, {wide} {limit}")
+        offsets, sources = out.value(f"mul {wide} {picks}, {stride}"), []
         for lane in range(out.lanes):
-            pick = out.value(f"extractelement {wide} {picks}, i32 {lane}")
-            pick = out.value(f"zext i32 {pick} to i64")
-            # An index may come from the caller's memory, so it is never trusted.
-            pick = out.value(f"call i64 @llvm.umin.i64(i64 {pick}, i64 {last})")
-            sources.append(out.offset(start, out.add(out.times(pick, step), lane * out.bits // 8)))
+            offset = out.value(f"extractelement {wide} {offsets}, i32 {lane}")
+            offset = out.value(f"zext i32 {offset} to i64")
+            sources.append(out.offset(start, out.add(offset, lane * out.bits // 8)))
         return sources
 
     def _value(self, expression: Expression, i: Index, j: Index, known: dict[object, str]) -> str:
@@ -177,7 +182,8 @@ class Nest:
         if op == "load":
             return out.value(f"load {out.vector}, ptr {self._address('', read, i, j)}")
         if op == "table":
-            return out.splat(out.value(f"load {out.scalar}, ptr {self._address('', read, i, j)}"))
+            number = out.value(f"load {out.scalar}, ptr {self._address('', read, i, j)}")
+            return out.splat(number, out.scalar)
         sources = self._starts.get((-1 - read, i)) or self._sources(op, read, i, j)
         along = out.times(j, self.reads[read][2])
         addresses = [out.offset(source, along) for source in sources]

@@ -73,6 +73,7 @@ def _choose_stored(program: Program, nodes: list[Node]) -> set[Node]:
     stored = {viewed(part) for result in program.results for part in result}
     demand: dict[Node, int] = defaultdict(int)
     uses: dict[Node, int] = defaultdict(int)
+    by_rows: set[Node] = set()
     for node in reversed(nodes):
         op = node.op
         if op in ("input", "concat") or op in REDUCTIONS:
@@ -84,8 +85,15 @@ def _choose_stored(program: Program, nodes: list[Node]) -> set[Node]:
         elif op not in ("view", "neg", "copy", *_LEAVES) and not is_truth(node):
             # Separate slices of one selection, as after an exchange, each select for themselves.
             shared = uses[node] > 1 and op != "select"
+            # A column that one sweep reads is computed there, once for each row.
+            once = node.shape[1] == 1 and node in by_rows and uses[node] == 1
+            if once:
+                demand[node] = node.size
             if shared or demand[node] > node.size:
                 stored.add(node)
+        sweeps = min(node.shape) > 1 if node in stored else node in by_rows
+        if sweeps and op not in ("view", "take", "concat", *REDUCTIONS):
+            by_rows.update(node.args)
         count, times = (node.size, 1) if node in stored else (demand[node], uses[node])
         for arg in dict.fromkeys(node.args):
             whole = op == "concat" or op in REDUCTIONS
