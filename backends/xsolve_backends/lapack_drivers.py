@@ -5,13 +5,16 @@ takes its general way, which deals with those.
 """
 
 import math
+import operator
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
+from functools import cache, lru_cache
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from .lapack_calls import BLOCK, each, reflect, routine
+from .lapack_calls import BLOCK, each, routine
 from .protocols import Array, Arrays
 
 _SMALL = 8192
@@ -26,15 +29,17 @@ def _least(dtype: Any) -> float:
     return float(np.finfo(dtype).smallest_normal) * 4
 
 
+def _is_finite(x: Array) -> bool:
+    if x.size <= _SMALL:
+        return math.isfinite(routine("asum", x.dtype.char)(x.ravel("K")))
+    with np.errstate(all="ignore"):  # SciPy's BLAS would wake its threads beside PyTorch's.
+        return math.isfinite(abs(np.add.reduce(x, None)))
+
+
 def is_ordinary(factors: Array) -> bool:
     """Whether all is finite, and no pivot is so small that BLAS's reciprocal of it overflows."""
     least = np.minimum.reduce(np.abs(factors.diagonal(0, -2, -1)), None)
-    if factors.size <= _SMALL:
-        total = routine("asum", factors.dtype.char)(factors.ravel("K"))
-    else:  # SciPy's BLAS would wake its threads beside PyTorch's.
-        with np.errstate(all="ignore"):
-            total = abs(np.add.reduce(factors, None))
-    return least > _least(factors.dtype) and math.isfinite(total)
+    return least > _least(factors.dtype) and _is_finite(factors)
 
 
 def _require_ordinary(factors: Array) -> None:
@@ -42,24 +47,36 @@ def _require_ordinary(factors: Array) -> None:
         raise _Unusual
 
 
-def signed_product(packed: Array, swaps: Array) -> Array | None:
-    """The determinant from getrf's results, if no partial product leaves the normal range."""
-    with np.errstate(all="ignore"):
-        products = np.multiply.accumulate(packed.diagonal(0, -2, -1), -1)
-        sizes = np.abs(products)
-    least, most = np.minimum.reduce(sizes, None), np.maximum.reduce(sizes, None)
-    if not (_least(packed.dtype) < least <= most < math.inf and is_ordinary(packed)):
+def determinant_factors(packed: Array, swaps: Array, first_row: int) -> Array | None:
+    """From getrf's results, a column whose product is the determinant.
+
+    For a single matrix it is that product already, if no partial one leaves the normal range.
+    """
+    pivots, rows = packed.diagonal(0, -2, -1), range(first_row, first_row + packed.shape[-1])
+    if packed.ndim == 2 and _is_finite(packed):
+        numbers, least = pivots.tolist(), _least(packed.dtype)
+        products = list(accumulate(numbers, operator.mul))
+        with suppress(OverflowError):
+            sizes = list(map(abs, numbers + products))
+            if least < min(sizes) and sum(sizes) < 1 / least:
+                odd = sum(map(operator.ne, swaps.tolist(), rows)) % 2
+                return np.array([[-products[-1] if odd else products[-1]]], packed.dtype)
+    if not is_ordinary(packed):
         return None
-    odd = np.logical_xor.reduce(swaps != np.arange(swaps.shape[-1]), -1, keepdims=True)
-    return np.where(odd, -products[..., -1:], products[..., -1:])[..., None]
+    return np.where(swaps == np.asarray(rows), pivots, -pivots)[..., None]
 
 
+@np.errstate(all="ignore")
 def make_diagonal_positive(q: Array, r: Array) -> None:
     """In place. LAPACK's R has a real diagonal."""
     signs = np.copysign(1, r.diagonal(0, -2, -1).real)
-    with np.errstate(all="ignore"):
-        q *= signs[..., None, :]
-        r *= signs[..., None]
+    q *= signs[..., None, :]
+    r *= signs[..., None]
+
+
+@np.errstate(all="ignore")
+def _sums_of_squares(x: Array) -> Array:
+    return np.vecdot(x.T, x.T).real[None]
 
 
 def _solve(a: Array, b: Array) -> Arrays:
@@ -75,11 +92,11 @@ def _inv(a: Array) -> Arrays:
     return (routine("getri", a.dtype.char)(packed, swaps, len(a) * BLOCK, True)[0].T,)
 
 
-def _det(a: Array) -> Arrays:
-    product = signed_product(*routine("getrf", a.dtype.char)(a)[:2])
-    if product is None:
-        raise _Unusual
-    return (product,)
+def _det(a: Array) -> Arrays | None:
+    getrf = routine("getrf", a.dtype.char)
+    packed, swaps = each(lambda x: getrf(x)[:2], a.mT) if a.ndim > 2 else getrf(a.T)[:2]
+    factors = determinant_factors(packed, swaps, 0)
+    return None if factors is None else (factors,)
 
 
 def _cholesky(a: Array) -> Arrays:
@@ -89,10 +106,15 @@ def _cholesky(a: Array) -> Arrays:
     return (upper.T,)
 
 
+@lru_cache(maxsize=8)
+def _upper_triangle(n: int) -> Array:
+    return np.tri(n, dtype=bool).T
+
+
 def _qr(a: Array) -> Arrays:
     n = a.shape[1]
     packed, tau, _, _ = routine("geqrf", a.dtype.char)(a, n * BLOCK)
-    r = np.triu(packed[:n])
+    r = np.where(_upper_triangle(n), packed[:n], 0)
     q = routine("orgqr", a.dtype.char)(packed, tau, n * BLOCK, True)[0]
     make_diagonal_positive(q, r)
     return q, r
@@ -101,24 +123,18 @@ def _qr(a: Array) -> Arrays:
 def _lstsq(a: Array, b: Array, rtol: float) -> Arrays:
     """For a matrix so well conditioned that pivoting could only confirm its full rank."""
     n, code = a.shape[1], a.dtype.char
-    packed, tau, _, _ = routine("geqrf", code)(a, n * BLOCK)
-    r = np.asfortranarray(packed[:n])
+    packed, x, _ = routine("gels", code)(a, b, "N", (n + b.shape[1] + BLOCK + 2) * BLOCK)
     # The margin covers the estimate, the change of norm and the scaling of the columns.
-    if (
-        not routine("trcon", code)(r)[0] > 4 * n**1.5 * rtol
-        or abs(r[0, 0]) < _least(a.dtype) ** 0.5
-    ):
+    if not routine("trcon", code)(packed[:n])[0] > 4 * n**1.5 * rtol:
         raise _Unusual
-    rotated = reflect(packed, tau, b, True)
-    x, outside = routine("trtrs", code)(r, rotated[:n])[0], rotated[n:]
-    with np.errstate(all="ignore"):
-        return x, np.vecdot(outside.T, outside.T).real[None]
+    if not _least(a.dtype) ** 0.5 < abs(packed[0, 0]) < _least(a.dtype) ** -0.5:
+        raise _Unusual
+    return x[:n].copy(), _sums_of_squares(x[n:])
 
 
 _DRIVERS: dict[str, Callable[..., Arrays]] = {
     "solve": _solve,
     "inv": _inv,
-    "det": _det,
     "cholesky": _cholesky,
     "qr": _qr,
     "lstsq": _lstsq,
@@ -126,6 +142,8 @@ _DRIVERS: dict[str, Callable[..., Arrays]] = {
 
 
 def drive(name: str, operands: Arrays, *settings: float) -> Arrays | None:
+    if name == "det":
+        return _det(*operands)
     driver = _DRIVERS[name]
     try:
         if operands[0].ndim == 2:

@@ -65,7 +65,8 @@ class Vendor(Protocol):
         """A whole problem's floating results, or None if some matrix needs the general way.
 
         `name` is solve, inv or det (by LU), cholesky (lower), or, for matrices that are not wide,
-        qr (reduced, with R's diagonal not negative) or lstsq (whose setting is rtol).
+        qr (reduced, with R's diagonal not negative) or lstsq (whose setting is rtol). For det
+        the result is a column that is still to be multiplied. Results may be NumPy arrays.
         """
 
 

@@ -5,10 +5,10 @@ import torch
 
 from .lapack import Lapack
 from .lapack_calls import permutation
-from .lapack_drivers import is_ordinary, make_diagonal_positive, signed_product
+from .lapack_drivers import determinant_factors, is_ordinary, make_diagonal_positive
 from .protocols import Array, Arrays
 
-_MOST_FOR_SCIPY = 64
+_MOST_FOR_SCIPY = {"solve": 64, "inv": 64, "det": 64, "cholesky": 64}
 """Up to here a single call is mostly PyTorch's overhead, and SciPy's BLAS starts no threads."""
 
 
@@ -56,11 +56,8 @@ class TorchLinalg:
         if not self.on_host:
             return None  # Telling ordinary matrices from others would wait for the device.
         a = operands[0]
-        if name == "lstsq" or (a.ndim == 2 and len(a) <= _MOST_FOR_SCIPY):
-            found = self.scipy.drive(
-                name, tuple([x.numpy(force=True) for x in operands]), *settings
-            )
-            return found and tuple(map(torch.from_numpy, found))
+        if name == "lstsq" or (a.ndim == 2 and a.shape[0] <= _MOST_FOR_SCIPY.get(name, 0)):
+            return self.scipy.drive(name, tuple([x.numpy(force=True) for x in operands]), *settings)
         if name == "qr":
             q, r = torch.linalg.qr(a)
             make_diagonal_positive(q.numpy(), r.numpy())
@@ -68,12 +65,15 @@ class TorchLinalg:
         if name == "cholesky":
             lower, info = torch.linalg.cholesky_ex(a)
             finite = np.isfinite(lower.numpy().diagonal(0, -2, -1)).all()
-            return (lower,) if finite and not info.numpy().any() else None
-        packed, swaps, _ = torch.linalg.lu_factor_ex(a)
+            return (lower,) if finite and not np.count_nonzero(info.numpy()) else None
+        packed, swaps, _ = torch.linalg.lu_factor_ex(a.mT if name == "det" else a)
         if name == "det":
-            product = signed_product(packed.numpy(), swaps.numpy() - 1)
-            return None if product is None else (torch.from_numpy(product),)
+            factors = determinant_factors(packed.numpy(), swaps.numpy(), 1)
+            return None if factors is None else (factors,)
         if not is_ordinary(packed.numpy()):
             return None
-        b = operands[1] if name == "solve" else torch.eye(a.shape[-1], dtype=a.dtype, device="cpu")
-        return (torch.linalg.lu_solve(packed, swaps, b),)
+        if name == "solve":
+            return (torch.linalg.lu_solve(packed, swaps, operands[1]),)
+        x = torch.zeros_like(packed)
+        np.einsum("...ii->...i", x.numpy())[...] = 1
+        return (torch.linalg.lu_solve(packed, swaps, x, out=x),)

@@ -59,23 +59,23 @@ def _to_engine(request: Request, example: Sequence[Array], chosen: str, count: i
     backend, task, prepared = request[:3]
     shapes = [None if x.ndim == y.ndim else y.shape for x, y in zip(example, prepared, strict=True)]
     indices = request.indices()[:count]
-    one_batch = len({x.shape[:-2] for x in prepared}) == 1
-    drive = native.driver(backend, task) if chosen == "native" and one_batch else None
+    batch, *others = {tuple(x.shape[:-2]) for x in prepared}
+    drive = None if others or chosen != "native" else native.driver(backend, task, batch, indices)
 
     def shortcut(operands: Sequence[Array], check: bool) -> Results | None:
         if any(shapes):
             pairs = zip(operands, shapes, strict=True)
             operands = [x.reshape(shape) if shape else x for x, shape in pairs]
-        results = drive and drive(operands)
-        if not results:
-            report = Report.ON_FAILURE if check else Report.NEVER
-            try:
-                results = dispatch.run_on(chosen, backend, task, operands, report)
-            except DeviceFailure:
-                known.clear()
-                return None
-            if check:
-                raise_on_failure(backend, task, results[-1])
+        if drive and (results := drive(operands)):
+            return results
+        report = Report.ON_FAILURE if check else Report.NEVER
+        try:
+            results = dispatch.run_on(chosen, backend, task, operands, report)
+        except DeviceFailure:
+            known.clear()
+            return None
+        if check:
+            raise_on_failure(backend, task, results[-1])
         return tuple([x[index] if index else x for x, index in zip(results, indices, strict=False)])
 
     return shortcut

@@ -124,7 +124,7 @@ class Nest:
     def _prepare(self, expression: Expression, i: Index) -> bool:
         """Do for row i what need not be repeated along it. Returns whether that was all."""
         op, *args = expression
-        steady = op == "constant"
+        steady: bool = op == "constant"
         if op in ("load", "table"):
             self._address("%arena" if op == "load" else "@numbers", args[0], i, 0)
             steady = self.reads[args[0]][2] == 0

@@ -7,10 +7,11 @@ that short.
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from xsolve.algorithms import blocked
+from xsolve.algorithms import blocked, determinant
 from xsolve.algorithms.arithmetic import magnitude
 from xsolve.algorithms.arrays import (
     Array,
@@ -24,7 +25,7 @@ from xsolve.algorithms.arrays import (
 from xsolve.algorithms.failure import rtol_for
 from xsolve.algorithms.problems import Results
 from xsolve.algorithms.setting import Routines
-from xsolve_backends import Backend
+from xsolve_backends import Backend, get_backend
 from xsolve_backends.protocols import Vendor
 
 from . import eager
@@ -122,8 +123,13 @@ def _routines(backend: Backend) -> Routines:
     return Routines(use.substitute, *factors, reflections.apply_q, reflections.build_q)
 
 
-def driver(backend: Backend, task: Task) -> Callable[[Sequence[Array]], Results | None] | None:
-    """The vendor's short way through a task, for operands of one batch. It leaves `info` out."""
+def driver(
+    backend: Backend, task: Task, batch: tuple[int, ...], indices: Sequence[Any] = ((),) * 3
+) -> Callable[[Sequence[Array]], Results | None] | None:
+    """The vendor's short way through a task, for operands that all have this batch.
+
+    It leaves `info` out, and applies `indices` to the results, which NumPy does the quickest.
+    """
     name, options, (m, n, _) = task[:3]
     usual = {
         "solve": options.method == "doolittle",
@@ -139,28 +145,35 @@ def driver(backend: Backend, task: Task) -> Callable[[Sequence[Array]], Results 
     if name == "lstsq":
         default = rtol_for(m, n, float(np.finfo(task.dtype).eps))
         settings = [max(default, options.rtol or 0)]
-    # The identity permutation, or the full rank.
-    whole = np.arange(n)[:, None] if name == "qr" else np.full((1, 1), n)
-    status = [None] * task.status
+    rank, from_host = np.full((*batch, 1, 1), n), backend.from_host
+    unmoved = from_host(np.zeros((*batch, 1, 1), int) + np.arange(n)[:, None])
 
     def run(operands: Sequence[Array]) -> Results | None:
         results = drive(name, tuple(operands), *settings)
-        if results is None or name not in ("qr", "lstsq"):
-            return results and (*results, *status)
-        integers = np.empty((*operands[0].shape[:-2], *whole.shape), whole.dtype)
-        integers[...] = whole
-        return *results, backend.from_host(integers), *status
+        if results is None:
+            return None
+        if name == "det" and results[0].shape[-2] > 1:
+            with np.errstate(all="ignore"):
+                results = (determinant.product(get_backend("numpy").namespace, results[0]),)
+        elif name == "lstsq":
+            results += (rank.copy(),)
+        shown = []
+        for x, index in zip(results, indices, strict=False):
+            x = x[index] if index else x
+            shown.append(from_host(x) if type(x) is np.ndarray else x)
+        return (*shown, unmoved) if name == "qr" else tuple(shown)
 
     return run
 
 
 def run(backend: Backend, task: Task, operands: Sequence[Array], report: Report) -> Results:
     operands = spread(backend.namespace, [backend.materialize(x) for x in operands])
-    drive = driver(backend, task)
+    batch = tuple(operands[0].shape[:-2])
+    drive = driver(backend, task, batch)
     results = drive and drive(operands)
     if not results:
         return eager.run(backend, task, operands, _routines(backend))
-    if task.status and report is Report.ALWAYS:
-        zeros = np.zeros((*operands[0].shape[:-2], 1, 1), np.int32)
-        return *results[:-1], backend.from_host(zeros)
-    return results
+    if not task.status:
+        return results
+    wanted = report is Report.ALWAYS
+    return *results, backend.from_host(np.zeros((*batch, 1, 1), np.int32)) if wanted else None
