@@ -27,6 +27,13 @@ def _matmul(a: Array, b: Array) -> Array:
     return a @ b
 
 
+def _take_along_axis(x: Array, indices: Array, axis: int) -> Array:
+    """PyTorch's own fetches entry by entry, even where whole rows are taken."""
+    if axis == -2 and x.ndim == 2 and indices.shape[-1] == 1:
+        return torch.index_select(x, 0, indices.reshape(-1))
+    return torch.take_along_dim(x, indices, axis)
+
+
 def _indices(values: Sequence[int], device: Any) -> Array:
     return torch.tensor(values, dtype=torch.int64, device=device)
 
@@ -96,7 +103,7 @@ class TorchBackend(Backend):
             "concat": lambda arrays, axis: torch.cat(arrays, axis),
             "where": torch.where,
             "take": lambda x, indices, axis: torch.index_select(x, axis, indices),
-            "take_along_axis": lambda x, indices, axis: torch.take_along_dim(x, indices, axis),
+            "take_along_axis": _take_along_axis,
         }
 
     def quiet(self) -> AbstractContextManager[Any]:

@@ -93,16 +93,16 @@ def lu_factor(xp: Namespace, a: Array, *, pivot: bool, crout: bool) -> tuple[Arr
 
 
 def cholesky_factor(xp: Namespace, a: Array) -> Array:
-    n = a.shape[-1]
-    if n <= PLAIN:
+    if _is_plain(a):
         return cholesky.factor(xp, a)
+    n = a.shape[-1]
     half = n // 2
-    first = cholesky_factor(xp, a[..., :half, :half])
-    right = substitute(xp, first, adjoint_of(xp, a[..., half:, :half]), lower=True)
-    below = adjoint_of(xp, right)
-    second = cholesky_factor(xp, a[..., half:, half:] - xp.matmul(below, right))
-    top = beside(xp, [first, filled(xp, a, half, n - half)])
-    return above(xp, [top, beside(xp, [below, second])])
+    left = cholesky_factor(xp, a[..., :, :half])
+    across = adjoint_of(xp, left[..., half:n, :])
+    right = cholesky_factor(
+        xp, _less_product(xp, a[..., half:, half:], left[..., half:, :], across)
+    )
+    return beside(xp, [left, above(xp, [filled(xp, a, half, n - half), right])])
 
 
 def _reflect_together(xp: Namespace, panel: Array, tau: Array, b: Array, adjoint: bool) -> Array:

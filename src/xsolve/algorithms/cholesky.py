@@ -10,7 +10,10 @@ from .arrays import Array, Namespace, above, beside, filled, real_part, rows_fro
 
 
 def factor(xp: Namespace, a: Array) -> Array:
-    """L, from the lower triangle of `a`. A pivot that is not positive leaves 0 or NaN as Lⱼⱼ."""
+    """L, from the lower triangle of `a`, or the first columns of L from those of `a`.
+
+    A pivot that is not positive leaves 0 or NaN as Lⱼⱼ.
+    """
     lower = a[..., :, :0]
     for j in range(a.shape[-1]):
         column = a[..., j:, j : j + 1]
