@@ -11,8 +11,8 @@ from .processor import Processor
 from .tiles import Tiles
 from .trace import Program
 
-MOST_UNROLLED = 1500
-"""Operations. LLVM's time grows with them, and beyond this loops are about as fast."""
+MOST_UNROLLED = 2000
+"""Operations. LLVM's time grows with them: so many take it almost half a second."""
 _MOST_IN_HALVES = 400
 """Operations. So few wait on each other's latency, and two AVX2 vectors beat one of AVX-512."""
 _IN_HALVES = '"min-legal-vector-width"="256" "prefer-vector-width"="256"'
@@ -122,12 +122,6 @@ def _groups_function(
     return out.function(header, f"ret i32 {flag}")
 
 
-def _gains_by_unrolling(program: Program, operations: int, moves: int) -> bool:
-    """A large result of little arithmetic is written the faster by a loop."""
-    written = sum(slot.numbers for slot in program.outputs)
-    return operations + 2 * moves <= MOST_UNROLLED and (written <= 32 or operations > 5 * written)
-
-
 def lower(
     program: Program, processor: Processor, status: bool, unroll: bool | None = None
 ) -> Lowered:
@@ -135,9 +129,9 @@ def lower(
     lanes = processor.vector_bytes * 8 // program.bits
     moves = sum(slot.numbers for slot in program.inputs + program.outputs)
     flat = None
-    if unroll or (unroll is None and unrolled.estimate(program) + moves < 4 * MOST_UNROLLED):
+    if unroll or (unroll is None and unrolled.estimate(program) + moves < 3 * MOST_UNROLLED):
         flat = unrolled.unroll(program)
-    if flat and (unroll or _gains_by_unrolling(program, flat.operations, moves)):
+    if flat and (unroll or flat.operations + 2 * moves <= MOST_UNROLLED):
         halves = processor.vector_bytes == 64 and flat.operations <= _MOST_IN_HALVES
         body = _unrolled_body(program, flat, status)
         parts = [_groups_function(program, processor, lanes, status, body, halves)]
