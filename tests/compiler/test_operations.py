@@ -36,6 +36,7 @@ def with_failures(rng, m, n, dtype):
     """One matrix for each step that can fail, and then enough to fill several groups of lanes."""
     a = conditioned(rng, n + 70, m, n, dtype=dtype, condition=3, definite=m == n)
     for step in range(min(m, n)):
+        a[step] = np.eye(m, n) + a[step] / 4  # So that what remains is well conditioned.
         a[step, step], a[step, :, step] = 0, 0
     return a
 

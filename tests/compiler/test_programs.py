@@ -129,6 +129,14 @@ def test_random_programs_agree_with_numpy(whole):
     check()
 
 
+def test_one_index_takes_a_whole_column_of_a_join():
+    def function(xp, x):
+        return [xp.take(xp.concat([x, -x], axis=-1), xp.asarray([2]), axis=-1)]
+
+    x = np.arange(6.0).reshape(1, 3, 2)
+    assert launch(compiled("one index", function, [x]), [x])[0].tolist() == [[[0], [-2], [-4]]]
+
+
 @pytest.mark.parametrize(
     "function",
     [

@@ -212,7 +212,7 @@ class Graph:
         if x.shape[axis] == 1:
             return self.spread(x, shape)
         source = x.args[0] if x.op == "view" else x
-        if axis and index.op == "table" and source.op == "concat" and shape[0] == x.shape[0]:
+        if axis and index.op == "table" and source.op == "concat" and index.size == x.shape[0]:
             # Reading single entries from the pieces may spare assembling the whole.
             entries = [self.view(x, i, int(j), (1, 1)) for i, j in enumerate(index.attr)]
             if not any(entry.op == "view" and entry.args[0] is source for entry in entries):
