@@ -15,6 +15,7 @@ from launching import launch, source_for
 from matrices import DTYPES, METHODS, close, conditioned, normal, suited
 from xsolve.compiler import cpu, kernels, llvm
 from xsolve.compiler.processor import Processor
+from xsolve.compiler.statements import Splitter
 
 X86 = "x86_64-unknown-linux-gnu"
 PROCESSORS = {
@@ -136,6 +137,18 @@ def test_a_matrix_gives_the_same_bits_in_any_company(rng, threads, method, n, dt
     spoiled = solve(a, b)
     assert spoiled[3::4].tobytes() == expected[3::4].tobytes()
     assert np.isnan(np.delete(spoiled, np.s_[3::4], 0)).all()
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex64"])
+def test_skipping_the_second_qr_changes_no_bit(rng, dtype):
+    a, b = normal(rng, 200, 12, 7, dtype=dtype), normal(rng, 200, 12, 2, dtype=dtype)
+    program = source_for("lstsq", (a, b), ("householder", None, None, True, None, None, False))
+    assert max(statement.spares for statement in Splitter(program.trace()).statements) > 50
+    alone = xs.lstsq(a, b).solution
+    a[::50, :, 3] = a[::50, :, 1]
+    mixed = xs.lstsq(a, b).solution
+    assert (np.delete(mixed, np.s_[::50], 0) == np.delete(alone, np.s_[::50], 0)).all()
+    close(mixed[::50], np.linalg.pinv(a[::50], 1e-5) @ b[::50])
 
 
 @pytest.mark.parametrize("n", [17, 32, 64])

@@ -86,9 +86,17 @@ def along_the_diagonal(xp, pick, x, y):
     return xp.take_along_axis(x[..., :k, :], index, axis=-1) + xp.astype(steps, x.dtype)
 
 
+def rarely(xp, pick, x, y):
+    """A long computation that few matrices, or none, select."""
+    usual, other = size_of(xp, any_block(pick, y, 1, 1)) < [2.0, 1e300][pick(2)], x
+    for _ in range(3):
+        other = other - xp.sum(other, axis=-1 - pick(2), keepdims=True) * 0.25
+    return xp.where(usual, x, other)
+
+
 STEPS = [
     *(arithmetic, update, quotient, choice, joined, reduced, gathered, shuffled),
-    along_the_diagonal,
+    *(along_the_diagonal, rarely),
     lambda xp, pick, x, y: any_block(pick, x),
     lambda xp, pick, x, y: x.mT,
     lambda xp, pick, x, y: xp.matmul(x.mT, any_block(pick, x, x.shape[-2])) * 0.125,

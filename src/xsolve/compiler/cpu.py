@@ -115,9 +115,8 @@ def _groups_function(
         return [out.operation("larger", code, failed)]
 
     (failed,) = out.loop("%groups", group, [out.constant(0.0)])
-    mask = out.operation("ne", failed, out.constant(0.0))
-    bits = out.value(f"bitcast {out.mask} {mask} to i{lanes}")
-    flag = out.value(f"zext i1 {out.value(f'icmp ne i{lanes} {bits}, 0')} to i32")
+    any_failed = out.any_lane(out.operation("ne", failed, out.constant(0.0)))
+    flag = out.value(f"zext i1 {any_failed} to i32")
     header = f"{groups.header(program)} noinline nounwind {_IN_HALVES * halves}"
     return out.function(header, f"ret i32 {flag}")
 

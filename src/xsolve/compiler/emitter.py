@@ -92,6 +92,10 @@ class Emitter:
         one = self.value(f"insertelement {self.wide(scalar)} poison, {scalar} {value}, i32 0")
         return self.shuffle(self.wide(scalar), one, "poison", [0] * self.lanes)
 
+    def any_lane(self, mask: str) -> str:
+        bits = self.value(f"bitcast {self.mask} {mask} to i{self.lanes}")
+        return self.value(f"icmp ne i{self.lanes} {bits}, 0")
+
     def collect(self, scalar: str, addresses: Sequence[str]) -> str:
         """Load one number for each lane, each from its own address."""
         kind, vector = self.wide(scalar), "poison"
@@ -134,33 +138,36 @@ class Emitter:
         self.do(f"br label %{after}")
         self.begin(after)
 
-    def loop(
+    def repeat(
         self,
-        count: Index,
-        body: Callable[..., Sequence[str] | None],
-        carried: Sequence[str] = (),
-        kinds: Sequence[str] = (),
+        body: Callable[..., tuple[str, Sequence[str]]],
+        carried: Sequence[str],
+        kinds: Sequence[str],
     ) -> Sequence[str]:
-        """Run `body(i, *carried)`, which returns the next `carried`, for i below `count` ≥ 1."""
-        if count == 1:
-            return body(0, *carried) or ()
+        """Run `body(*carried)`, which returns whether to run again, and the next `carried`."""
         label, before = self.name(), self.block
         self.do(f"br label %{label}")
         self.begin(label)
         head, names = len(self.lines), [f"%{label}.{k}" for k in range(len(carried))]
-        updated = body(f"%{label}.i", *names) or ()
-        following = self.value(f"add nsw i64 %{label}.i, 1")
+        again, updated = body(*names)
         self.lines[head:head] = [
             f"{name} = phi {kind} [{first}, %{before}], [{later}, %{self.block}]"
-            for name, kind, first, later in zip(
-                [f"%{label}.i", *names],
-                ["i64", *(kinds or [self.vector] * len(carried))],
-                ["0", *carried],
-                [following, *updated],
-                strict=True,
-            )
+            for name, kind, first, later in zip(names, kinds, carried, updated, strict=True)
         ]
-        more = self.value(f"icmp ne i64 {following}, {count}")
-        self.do(f"br i1 {more}, label %{label}, label %{label}.end")
+        self.do(f"br i1 {again}, label %{label}, label %{label}.end")
         self.begin(f"{label}.end")
         return updated
+
+    def loop(
+        self, count: Index, body: Callable[..., Sequence[str] | None], carried: Sequence[str] = ()
+    ) -> Sequence[str]:
+        """Run `body(i, *carried)`, which returns the next `carried`, for i below `count` ≥ 1."""
+        if count == 1:
+            return body(0, *carried) or ()
+
+        def counted(i: str, *values: str) -> tuple[str, list[str]]:
+            updated = body(i, *values) or ()
+            following = self.value(f"add nsw i64 {i}, 1")
+            return self.value(f"icmp ne i64 {following}, {count}"), [following, *updated]
+
+        return self.repeat(counted, ["0", *carried], ["i64", *[self.vector] * len(carried)])[1:]

@@ -11,7 +11,6 @@ spaced out, or the last few) are first copied into the arena, where spare lanes 
 matrix. So no memory outside the arrays is touched, and one code serves the whole batch.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from itertools import accumulate
 
@@ -68,7 +67,7 @@ def entry(program: Program, lanes: int, arena_bytes: int, has_avx: bool) -> tupl
     def choose(condition: str, kind: str, x: Index, y: Index) -> str:
         return out.value(f"select i1 {condition}, {kind} {x}, {kind} {y}")
 
-    def run(first: str, failed: str) -> Sequence[str]:
+    def run(first: str, failed: str) -> tuple[str, list[str]]:
         """As many groups as can be read in place, or else one."""
         left = out.value(f"sub i64 {count}, {first}")
         whole = together = out.value(f"icmp uge i64 {left}, {lanes}")
@@ -102,20 +101,15 @@ def entry(program: Program, lanes: int, arena_bytes: int, has_avx: bool) -> tupl
             copy = f"ptr {start}, ptr {spare}, i64 {out.times(left, size)}, i1 false"
             pending = out.value(f"icmp ugt i1 {wanted}, {whole}")
             out.when(pending, partial(out.do, f"call void @llvm.memcpy.p0.p0.i64({copy})"))
-        return str(out.add(first, out.times(groups, lanes))), out.value(f"or i32 {failed}, {flag}")
+        first = str(out.add(first, out.times(groups, lanes)))
+        failed = out.value(f"or i32 {failed}, {flag}")
+        return out.value(f"icmp ult i64 {first}, {count}"), [first, failed]
 
     count, arena = argument(0, "i64"), argument(1, "ptr")
-    out.do("br label %test")
-    out.begin("test")
-    head = len(out.lines)
-    out.do(f"br i1 {out.value(f'icmp ult i64 %first, {count}')}, label %run, label %done")
-    out.begin("run")
-    first, failed = run("%first", "%failed")
-    out.lines[head:head] = [
-        f"%first = phi i64 [0, %entry], [{first}, %{out.block}]",
-        f"%failed = phi i32 [0, %entry], [{failed}, %{out.block}]",
-    ]
-    out.do("br label %test")
-    out.begin("done")
-    kernel = out.function("i32 @kernel(ptr %arguments) nounwind", "ret i32 %failed")
+    out.do(f"br i1 {out.value(f'icmp eq i64 {count}, 0')}, label %empty, label %some")
+    out.begin("empty")
+    out.do("ret i32 0")
+    out.begin("some")
+    _, failed = out.repeat(run, ["0", "0"], ["i64", "i32"])
+    kernel = out.function("i32 @kernel(ptr %arguments) nounwind", f"ret i32 {failed}")
     return "\n".join([kernel, _REPLICATE.format(lanes=lanes), *_DECLARATIONS]), total

@@ -69,11 +69,22 @@ class Looped:
         self.routines: list[Routine] = []
         chosen = self._share_routines(split.statements, calls)
         self._fixed = [routine.fixed() for routine in self.routines]
-        script: list[int] = []
+        self._write_script(split.statements, chosen, calls)
+
+    def _write_script(
+        self, statements: list[Statement], chosen: list[int], calls: list[Arguments]
+    ) -> None:
+        """A step is a routine's number and arguments, or -1, a flag's place and a distance."""
+        steps = []
         for number, arguments in zip(chosen, calls, strict=True):
             pairs = zip(arguments, self._fixed[number], strict=True)
-            script += [number, *(given or 0 for given, fixed in pairs if fixed is None)]
-        self._script = self.record(script)
+            steps.append([number, *(given or 0 for given, fixed in pairs if fixed is None)])
+        for k, statement in enumerate(statements):
+            if statement.spares:
+                spared = sum(map(len, steps[k + 1 : k + 1 + statement.spares]))
+                steps[k] += [-1, calls[k][2] or 0, 4 * spared]
+                self.steps -= statement.spares - 1
+        self._script = self.record([word for step in steps for word in step]), len(self.words)
 
     def record(self, words: Sequence[int]) -> int:
         """Add integers to the module's table, and return their position."""
@@ -147,24 +158,38 @@ class Looped:
     def emit(self, out: Emitter, between: Callable[[Index], None]) -> None:
         """Write the loop that makes the calls, running `between(step)` before each."""
 
-        def step(i: Index, call: str) -> list[str]:
+        def step(i: str, call: str) -> tuple[str, list[str]]:
             between(i)
             label = out.name()
-            cases = " ".join(f"i32 {k}, label %{label}.{k}" for k in range(len(self.routines)))
+            numbers = range(-1, len(self.routines))
+            cases = " ".join(f"i32 {k}, label %{label}.{k}" for k in numbers)
             out.do(f"switch i32 {out.value(f'load i32, ptr {call}')}, label %{label}.no [{cases}]")
             out.begin(f"{label}.no")
             out.do("unreachable")
             lengths = []
-            for k, fixed in enumerate(self._fixed):
+            for k in numbers:
                 out.begin(f"{label}.{k}")
-                out.do(f"call void @routine{k}(ptr %arena, ptr {call})")
+                if k < 0:
+                    length = _jump(out, call)
+                else:
+                    out.do(f"call void @routine{k}(ptr %arena, ptr {call})")
+                    length = 4 + 4 * self._fixed[k].count(None)
                 out.do(f"br label %{label}")
-                lengths.append(f"[{4 + 4 * fixed.count(None)}, %{label}.{k}]")
+                lengths.append(f"[{length}, %{label}.{k}]")
             out.begin(label)
-            return [out.offset(call, out.value(f"phi i64 {', '.join(lengths)}"))]
+            call = out.offset(call, out.value(f"phi i64 {', '.join(lengths)}"))
+            return out.value(f"icmp ne ptr {call}, {last}"), [str(out.add(i, 1)), call]
 
-        if self.steps:
-            out.loop(self.steps, step, [out.offset("@words", 4 * self._script)], ["ptr"])
+        first, last = (out.offset("@words", 4 * position) for position in self._script)
+        if self.routines:
+            out.repeat(step, ["0", first], ["i64", "ptr"])
+
+
+def _jump(out: Emitter, call: str) -> Index:
+    """The bytes to the next step: past the spare ones, if the flag is set in every lane."""
+    flag = out.value(f"load {out.vector}, ptr {out.offset('%arena', out.word(call, 1))}")
+    needed = out.any_lane(out.operation("eq", flag, out.constant(0.0)))
+    return out.add(out.value(f"select i1 {needed}, i64 0, i64 {out.word(call, 2)}"), 12)
 
 
 def _read_kinds(expression: Expression) -> dict[int, str]:

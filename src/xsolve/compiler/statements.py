@@ -6,15 +6,18 @@ expression inside the nest that reads it.
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from .graph import REDUCTIONS, Node, Shape, is_truth, reachable
+from .spares import spare_nodes
 from .trace import Program
 
 Expression = tuple[Any, ...]
 """(op, *arguments), ("constant", number), or ("load" | "table" | "pick" | "gather", *accesses)."""
 
 _MOST_OPERATIONS = 24
+_FEWEST_SPARED = 3
 _LEAVES = ("constant", "truth", "table")
 
 
@@ -55,6 +58,8 @@ class Statement:
     """Reads that an index displaces, so that they may touch any entry."""
     plain: dict[Access, int] = field(default_factory=dict)
     """Reads of values, which may be shared. The same table read as an index is stored apart."""
+    spares: int = 0
+    """So many of the next statements are left out if this one's result is 1 in every lane."""
 
 
 Home = tuple[Node, int, int, bool]
@@ -111,7 +116,8 @@ def _choose_stored(program: Program, nodes: list[Node]) -> set[Node]:
 
 class Splitter:
     def __init__(self, program: Program) -> None:
-        self.nodes = reachable(part for result in program.results for part in result)
+        results = [part for result in program.results for part in result]
+        self.nodes = reachable(results)
         self.stored = _choose_stored(program, self.nodes)
         self.homes: dict[Node, Home] = {}
         self.statements: list[Statement] = []
@@ -122,6 +128,22 @@ class Splitter:
         for node in self.nodes:
             if node in self.stored and node.op != "input" and node.size:
                 self._compute(node)
+        for condition, spare in spare_nodes(results, self.nodes):
+            self._guard(condition, spare)
+
+    def _guard(self, condition: Node, spare: set[Node]) -> None:
+        """Test the condition before the longest run of statements that it makes needless."""
+        places = range(len(self.statements))
+        runs = groupby(places, lambda k: self.statements[k].target.node in spare)
+        run = max((list(run) for is_spare, run in runs if is_spare), key=len, default=[])
+        if len(run) < _FEWEST_SPARED or any(s.spares for s in self.statements):
+            return
+        flag = Node("select", (1, 1), (), None, -1)
+        guard = Statement("copy", (1, 1), Access(flag), spares=len(run))
+        outcomes = (("constant", number, "constant") for number in (1.0, 0.0))
+        guard.expression = "select", self._express(guard, Access(condition)), *outcomes
+        if all(read.node.order < self.statements[run[0]].target.node.order for read in guard.reads):
+            self.statements.insert(run[0], guard)
 
     def _place_pieces(self, concat: Node) -> None:
         """Have the pieces of a join computed where they belong, so that joining copies nothing."""
