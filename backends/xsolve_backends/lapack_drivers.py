@@ -75,8 +75,8 @@ def make_diagonal_positive(q: Array, r: Array) -> None:
 
 
 @np.errstate(all="ignore")
-def _sums_of_squares(x: Array) -> Array:
-    return np.vecdot(x.T, x.T).real[None]
+def sums_of_squares(x: Array) -> Array:
+    return np.vecdot(x.mT, x.mT).real[..., None, :]
 
 
 def _solve(a: Array, b: Array) -> Arrays:
@@ -120,16 +120,20 @@ def _qr(a: Array) -> Arrays:
     return q, r
 
 
-def _lstsq(a: Array, b: Array, rtol: float) -> Arrays:
-    """For a matrix so well conditioned that pivoting could only confirm its full rank."""
-    n, code = a.shape[1], a.dtype.char
-    packed, x, _ = routine("gels", code)(a, b, "N", (n + b.shape[1] + BLOCK + 2) * BLOCK)
+def has_full_rank(r: Array, rtol: float) -> bool:
+    """Whether R is so well conditioned that pivoting could only confirm its full rank."""
+    least = _least(r.dtype) ** 0.5
     # The margin covers the estimate, the change of norm and the scaling of the columns.
-    if not routine("trcon", code)(packed[:n])[0] > 4 * n**1.5 * rtol:
+    enough = 4 * len(r) ** 1.5 * rtol
+    return bool(routine("trcon", r.dtype.char)(r)[0] > enough and least < abs(r[0, 0]) < 1 / least)
+
+
+def _lstsq(a: Array, b: Array, rtol: float) -> Arrays:
+    n = a.shape[1]
+    packed, x, _ = routine("gels", a.dtype.char)(a, b, "N", (n + b.shape[1] + BLOCK + 2) * BLOCK)
+    if not has_full_rank(packed[:n], rtol):
         raise _Unusual
-    if not _least(a.dtype) ** 0.5 < abs(packed[0, 0]) < _least(a.dtype) ** -0.5:
-        raise _Unusual
-    return x[:n].copy(), _sums_of_squares(x[n:])
+    return x[:n].copy(), sums_of_squares(x[n:])
 
 
 _DRIVERS: dict[str, Callable[..., Arrays]] = {

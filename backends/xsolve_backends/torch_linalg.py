@@ -5,11 +5,27 @@ import torch
 
 from .lapack import Lapack
 from .lapack_calls import permutation
-from .lapack_drivers import determinant_factors, is_ordinary, make_diagonal_positive
+from .lapack_drivers import (
+    determinant_factors,
+    has_full_rank,
+    is_ordinary,
+    make_diagonal_positive,
+    sums_of_squares,
+)
 from .protocols import Array, Arrays
 
-_MOST_FOR_SCIPY = {"solve": 64, "inv": 64, "det": 64, "cholesky": 64}
+_MOST_FOR_SCIPY = 64
 """Up to here a single call is mostly PyTorch's overhead, and SciPy's BLAS starts no threads."""
+
+
+def _lstsq(a: Array, b: Array, rtol: float) -> Arrays | None:
+    n, (packed, tau) = a.shape[-1], torch.geqrf(a)
+    triangles = packed.numpy()[..., :n, :]
+    if not all(has_full_rank(triangles[k], rtol) for k in np.ndindex(a.shape[:-2])):
+        return None
+    rotated = torch.ormqr(packed, tau, b, transpose=True)
+    x = torch.linalg.solve_triangular(packed[..., :n, :], rotated[..., :n, :], upper=True)
+    return x, sums_of_squares(rotated.numpy()[..., n:, :])
 
 
 class TorchLinalg:
@@ -56,8 +72,10 @@ class TorchLinalg:
         if not self.on_host:
             return None  # Telling ordinary matrices from others would wait for the device.
         a = operands[0]
-        if name == "lstsq" or (a.ndim == 2 and a.shape[0] <= _MOST_FOR_SCIPY.get(name, 0)):
+        if a.ndim == 2 and a.shape[0] <= _MOST_FOR_SCIPY and name != "qr":
             return self.scipy.drive(name, tuple([x.numpy(force=True) for x in operands]), *settings)
+        if name == "lstsq":
+            return _lstsq(a, operands[1], *settings)
         if name == "qr":
             q, r = torch.linalg.qr(a)
             make_diagonal_positive(q.numpy(), r.numpy())
