@@ -1,6 +1,6 @@
 """A Kalman filter that tracks many targets at once, with xs.solve and with torch.linalg.solve."""
 
-import timeit
+from time import perf_counter
 
 import torch
 
@@ -27,9 +27,25 @@ start = torch.randn(TARGETS, 6, 1)
 truth = torch.stack([motion.matrix_power(step) @ start for step in range(STEPS)])
 measurements = truth[:, :, :3] + NOISE * torch.randn(STEPS, TARGETS, 3, 1)
 
-seconds = []
-for name, solve in (("xsolve", xs.solve), ("torch.linalg", torch.linalg.solve)):
-    error = (track(measurements, solve) - truth[-1])[:, :3].std()
-    seconds.append(min(timeit.repeat(lambda s=solve: track(measurements, s), number=1, repeat=3)))
-    print(f"{name}: position error {error:.3f} from noise {NOISE}, in {seconds[-1]:.2f} s")
-print(f"The whole filter is {seconds[1] / seconds[0]:.1f} times faster with xsolve")
+
+def timed(solve):
+    """The error, and the seconds spent in the solves and in all."""
+    inside = []
+
+    def watched(a, b):
+        began = perf_counter()
+        x = solve(a, b)
+        inside.append(perf_counter() - began)
+        return x
+
+    began = perf_counter()
+    state = track(measurements, watched)
+    return (state - truth[-1])[:, :3].std().item(), sum(inside), perf_counter() - began
+
+
+runs = torch.tensor([[timed(xs.solve), timed(torch.linalg.solve)] for _ in range(5)])
+ours, theirs = runs.median(0).values
+for name, (error, _, whole) in (("xsolve", ours), ("torch.linalg", theirs)):
+    print(f"{name}: position error {error:.3f} from noise {NOISE}, in {whole:.2f} s")
+_, solves, whole = theirs / ours
+print(f"With xsolve the solves are {solves:.1f} times faster, and the whole filter {whole:.1f}")
