@@ -17,7 +17,7 @@ import xsolve as xs
 
 from . import contenders, results
 from .contenders import PEERS, Contender, Unsupported
-from .timing import race
+from .timing import race, warm_up
 from .workloads import OPERATIONS, Cell
 
 _METHODS = ("lu", "crout", "cholesky", "householder", "givens", "gram-schmidt")
@@ -142,10 +142,11 @@ def _run(args: argparse.Namespace, cells: list[Cell], command: list[str]) -> res
             entrants = []
             for name, make in makers:
                 try:
-                    entrants.append(make())
+                    contender = make()
+                    entrants.append((contender, warm_up(cell, operands, contender, args.memory)))
                 except (ImportError, Unsupported) as error:
                     missing.setdefault(name, str(error))
-            rows += race(cell, operands, entrants, args.repeats, args.memory, threads > 1)
+            rows += race(entrants, args.repeats, threads > 1)
     return results.record(rows, missing, threads, command)
 
 

@@ -6,7 +6,7 @@ import tracemalloc
 from collections.abc import Callable
 from typing import Any
 
-from .contenders import Contender
+from .contenders import Contender, Unsupported
 from .workloads import Cell, residual
 
 _PAUSE = 0.1
@@ -44,29 +44,30 @@ def _extra_bytes(call: Callable[[], Any]) -> int:
     return peak - kept
 
 
-def race(
-    cell: Cell,
-    operands: tuple[Any, ...],
-    contenders: list[Contender],
-    repeats: int,
-    memory: bool,
-    threaded: bool,
-) -> list[Row]:
-    """A row for each contender. `threaded` says whether any may leave threads spinning."""
-    rows: list[Row] = []
-    for contender in contenders:
+def warm_up(cell: Cell, operands: tuple[Any, ...], contender: Contender, memory: bool) -> Row:
+    """Make the first call and check its answer. The row has no times yet."""
+    try:
         first, result = _once(contender.call)
-        error = contender.fetch and residual(cell, operands, contender.fetch(result))
-        del result
-        measured = memory and contender.engine and contender.library == "numpy"
-        rows.append(
-            cell._asdict()
-            | {"name": contender.name, "library": contender.library, "engine": contender.engine}
-            | {"first_call": first, "residual": error, "times": []}
-            | {"extra_bytes": _extra_bytes(contender.call) if measured else None}
-        )
+    except Exception as error:
+        if contender.engine:
+            raise
+        # Peers differ in what they take: SciPy before 1.16, for one, takes no batch.
+        raise Unsupported(f"its {cell.operation} raised {error!r}") from error
+    ratio = contender.fetch and residual(cell, operands, contender.fetch(result))
+    del result
+    measured = memory and contender.engine and contender.library == "numpy"
+    return (
+        cell._asdict()
+        | {"name": contender.name, "library": contender.library, "engine": contender.engine}
+        | {"first_call": first, "residual": ratio, "times": []}
+        | {"extra_bytes": _extra_bytes(contender.call) if measured else None}
+    )
+
+
+def race(entrants: list[tuple[Contender, Row]], repeats: int, threaded: bool) -> list[Row]:
+    """Fill in each row's times. `threaded` says whether any may leave threads spinning."""
     for _ in range(repeats):
-        for contender, row in zip(contenders, rows, strict=True):
+        for contender, row in entrants:
             time.sleep(_PAUSE * threaded)
             row["times"].append(_turn(contender.call))
-    return rows
+    return [row for _, row in entrants]

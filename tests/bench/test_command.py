@@ -54,6 +54,23 @@ def test_a_fast_wrong_answer_shows(monkeypatch, capsys, tmp_path, factor):
     assert main(["--from-json", saved]) == 1
 
 
+def test_a_peer_that_raises_is_listed_and_the_rest_run(monkeypatch, capsys):
+    def refuse(*args, **options):
+        raise ValueError("expected a square matrix")
+
+    monkeypatch.setattr("scipy.linalg.solve", refuse)
+    assert main([*SMALL, "--backends", "numpy", "--peers", "scipy", "numpy"]) == 0
+    table = capsys.readouterr().out
+    assert "Not run: scipy: its solve raised ValueError('expected a square matrix')" in table
+    assert "numpy.linalg" in table
+
+
+def test_an_error_of_our_own_ends_the_run(monkeypatch):
+    monkeypatch.setattr("xsolve.api.solvers.perform", lambda *args: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        main([*SMALL, "--backends", "numpy", "--peers"])
+
+
 def test_it_runs_with_numpy_alone():
     code = f"""
 import sys
