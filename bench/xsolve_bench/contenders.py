@@ -1,6 +1,7 @@
 """Who is timed: xsolve in each configuration, the installed peers, and bare memory traffic."""
 
 import importlib
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -110,6 +111,10 @@ def _routine(peer: str, cell: Cell) -> Callable[..., Any]:
     modules = {"jax": "jax.numpy.linalg"}
     linalg = importlib.import_module(modules.get(peer, f"{peer}.linalg"))
     operation, single = cell.operation, cell.batch == 1
+    old = peer == "scipy" and np.lib.NumpyVersion(sys.modules[peer].__version__) < "1.16.0"
+    if old and not single and operation not in ("det", "lstsq"):
+        # Some of its routines would misread a batch in silence.
+        raise Unsupported("it takes batches from version 1.16")
     if peer == "torch" and operation == "backward":
         return partial(_with_gradients, linalg.solve)
     if peer == "torch" and operation == "qr_factor":

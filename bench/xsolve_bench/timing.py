@@ -51,7 +51,6 @@ def warm_up(cell: Cell, operands: tuple[Any, ...], contender: Contender, memory:
     except Exception as error:
         if contender.engine:
             raise
-        # Peers differ in what they take: SciPy before 1.16, for one, takes no batch.
         raise Unsupported(f"its {cell.operation} raised {error!r}") from error
     ratio = contender.fetch and residual(cell, operands, contender.fetch(result))
     del result

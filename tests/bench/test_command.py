@@ -59,10 +59,16 @@ def test_a_peer_that_raises_is_listed_and_the_rest_run(monkeypatch, capsys):
         raise ValueError("expected a square matrix")
 
     monkeypatch.setattr("scipy.linalg.solve", refuse)
-    assert main([*SMALL, "--backends", "numpy", "--peers", "scipy", "numpy"]) == 0
+    assert main([*SMALL, "--batch", "1", "--backends", "numpy", "--peers", "scipy", "numpy"]) == 0
     table = capsys.readouterr().out
     assert "Not run: scipy: its solve raised ValueError('expected a square matrix')" in table
     assert "numpy.linalg" in table
+
+
+def test_an_old_scipy_is_given_no_batch(monkeypatch, capsys):
+    monkeypatch.setattr("scipy.__version__", "1.15.0")
+    main([*SMALL, "--operations", "lu_factor", "--backends", "numpy", "--peers", "scipy"])
+    assert "Not run: scipy: it takes batches from version 1.16" in capsys.readouterr().out
 
 
 def test_an_error_of_our_own_ends_the_run(monkeypatch):
