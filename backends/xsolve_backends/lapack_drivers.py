@@ -5,11 +5,8 @@ takes its general way, which deals with those.
 """
 
 import math
-import operator
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, lru_cache
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -47,23 +44,26 @@ def _require_ordinary(factors: Array) -> None:
         raise _Unusual
 
 
+@lru_cache(maxsize=8)
+def _rows(first: int, n: int) -> Array:
+    return np.arange(first, first + n, dtype=np.int32)
+
+
+@np.errstate(all="ignore")
 def determinant_factors(packed: Array, swaps: Array, first_row: int) -> Array | None:
     """From getrf's results, a column whose product is the determinant.
 
-    For a single matrix it is that product already, if no partial one leaves the normal range.
+    It is that product already, if no partial one leaves the normal range.
     """
-    pivots, rows = packed.diagonal(0, -2, -1), range(first_row, first_row + packed.shape[-1])
-    if packed.ndim == 2 and _is_finite(packed):
-        numbers, least = pivots.tolist(), _least(packed.dtype)
-        products = list(accumulate(numbers, operator.mul))
-        with suppress(OverflowError):
-            sizes = list(map(abs, numbers + products))
-            if least < min(sizes) and sum(sizes) < 1 / least:
-                odd = sum(map(operator.ne, swaps.tolist(), rows)) % 2
-                return np.array([[-products[-1] if odd else products[-1]]], packed.dtype)
     if not is_ordinary(packed):
         return None
-    return np.where(swaps == np.asarray(rows), pivots, -pivots)[..., None]
+    pivots, least = packed.diagonal(0, -2, -1), _least(packed.dtype)
+    factors = np.where(swaps == _rows(first_row, packed.shape[-1]), pivots, -pivots)
+    products = np.multiply.accumulate(factors, -1)
+    sizes = np.abs(products)
+    if least < np.minimum.reduce(sizes, None) and np.maximum.reduce(sizes, None) < 1 / least:
+        return products[..., -1:, None].copy()
+    return factors[..., None]
 
 
 @np.errstate(all="ignore")
