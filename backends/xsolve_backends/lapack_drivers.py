@@ -44,11 +44,6 @@ def _require_ordinary(factors: Array) -> None:
         raise _Unusual
 
 
-@lru_cache(maxsize=8)
-def _rows(first: int, n: int) -> Array:
-    return np.arange(first, first + n, dtype=np.int32)
-
-
 @np.errstate(all="ignore")
 def determinant_factors(packed: Array, swaps: Array, first_row: int) -> Array | None:
     """From getrf's results, a column whose product is the determinant.
@@ -58,7 +53,8 @@ def determinant_factors(packed: Array, swaps: Array, first_row: int) -> Array | 
     if not is_ordinary(packed):
         return None
     pivots, least = packed.diagonal(0, -2, -1), _least(packed.dtype)
-    factors = np.where(swaps == _rows(first_row, packed.shape[-1]), pivots, -pivots)
+    rows = np.arange(first_row, first_row + packed.shape[-1])
+    factors = np.where(swaps == rows, pivots, -pivots)
     products = np.multiply.accumulate(factors, -1)
     sizes = np.abs(products)
     if least < np.minimum.reduce(sizes, None) and np.maximum.reduce(sizes, None) < 1 / least:
