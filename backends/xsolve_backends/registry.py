@@ -40,11 +40,12 @@ def _module_for(x: Any) -> Any:
 def backend_of(x: Any) -> Backend | None:
     """None for lists, numbers and whatever else belongs to no array library."""
     kind = type(x)
-    if kind not in _modules:
+    try:
+        module = _modules[kind]  # One look: another thread may clear the table at any time.
+    except KeyError:
         if len(_modules) > _MOST_TYPES:
             _modules.clear()
-        _modules[kind] = _module_for(x)
-    module = _modules.get(kind)
+        module = _modules[kind] = _module_for(x)
     if module is None:
         return None
     backend: Backend = module.of(x)

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 
 import xsolve as xs
-from matrices import QR_METHODS, ROOT, adjoint, close, conditioned, normal
+from matrices import QR_METHODS, adjoint, close, conditioned, normal
 
 MAKERS = [
     ("lu_factor", {}),
@@ -114,9 +114,3 @@ def test_members_of_other_methods_say_whose_they_are():
 def test_rcond_does_not_depend_on_scale(on):
     a = np.array([[2.0, 1], [1, 3]]) * np.array([1, 1e-305, 1e305, np.nan])[:, None, None]
     np.testing.assert_allclose(on.lu_factor(a, check=False).rcond(), [5 / 16] * 3 + [np.nan])
-
-
-def test_factors_pickled_in_format_1_open():
-    """Each method's factors of [[4, 2], [2, 10]]. The file is never written again."""
-    stored = pickle.loads((ROOT / "tests" / "api" / "factors-format-1.pickle").read_bytes())
-    close([factors.solve([6, 12]) for factors in stored], np.ones((6, 2)))

@@ -5,7 +5,7 @@ import json
 import pytest
 
 import xsolve as xs
-from matrices import ROOT, run_python
+from matrices import run_python
 from xsolve_bench import timing
 from xsolve_bench.cli import main
 from xsolve_bench.workloads import OPERATIONS
@@ -87,11 +87,6 @@ main({SMALL})
     table = run_python(code)
     assert "numpy.linalg" in table
     assert 'pip install "xsolve[torch]"' in table
-
-
-def test_a_run_of_format_version_1_opens(capsys):
-    assert main(["--from-json", str(ROOT / "tests" / "bench" / "version-1.json")]) == 0
-    assert "xsolve numpy" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,8 @@
 
 import os
 import sys
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 
 import xsolve as xs
 from matrices import run_python
-from xsolve.compiler import cache, kernels
+from xsolve.compiler import cache, kernels, threads
 
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, signals and modes")
 PRELUDE = """
@@ -116,6 +118,40 @@ os.open = refuse
     folder.chmod(0o700)
     vanishing = "check(); import shutil; shutil.rmtree(os.environ['XSOLVE_CACHE_DIR']); check(2)"
     run(vanishing)
+
+
+@POSIX
+def test_a_user_without_a_home_solves_uncached(run, tmp_path):
+    code = f"""
+import pwd
+def unknown(uid): raise KeyError(uid)
+pwd.getpwuid = unknown
+for name in ("HOME", "XDG_CACHE_HOME", "XSOLVE_CACHE_DIR"):
+    os.environ.pop(name, None)
+os.chdir({str(tmp_path)!r})
+print((xs.inv(np.eye(2)) == np.eye(2)).all(), len(compiles), os.listdir())
+xs.clear_cache()
+"""
+    assert run(code) == ["True", "1", "[]"]
+
+
+def test_each_chunk_is_claimed_once_even_if_threads_switch_at_every_line():
+    """Tracing gives up the GIL between any two lines, as if there were none."""
+
+    def switch(frame, event, argument):
+        time.sleep(0)
+        return switch
+
+    done = []
+    job = threads._Job(done.append, 500)
+    helpers = [
+        threading.Thread(target=lambda: (sys.settrace(switch), job.assist())) for _ in range(6)
+    ]
+    for helper in helpers:
+        helper.start()
+    for helper in helpers:
+        helper.join()
+    assert sorted(done) == list(range(500))
 
 
 @POSIX

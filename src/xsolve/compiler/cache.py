@@ -27,7 +27,13 @@ def folder() -> Path:
         return Path(chosen)
     import platformdirs
 
-    return platformdirs.user_cache_path("xsolve", appauthor=False)
+    try:
+        path = platformdirs.user_cache_path("xsolve", appauthor=False)
+    except (RuntimeError, KeyError) as error:
+        raise OSError("The user has no home folder.") from error
+    if not path.is_absolute():  # Some versions leave the "~" in.
+        raise OSError("The user has no home folder.")
+    return path
 
 
 @cache

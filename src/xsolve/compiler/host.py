@@ -71,7 +71,9 @@ class HostLaunch:
         size = groups * kernel.lanes
         views = {k: self._view(k, pointers[k]) for k in self.staged}
 
-        def run(chunk: int, owners: object = owners) -> int:
+        flags: list[int] = []
+
+        def run(chunk: int, owners: object = owners) -> None:
             start, stop = chunk * size, min(self.count, (chunk + 1) * size)
             arguments = [stop - start, _scratch.reserve(kernel.arena_bytes)]
             for pointer, stride in zip(pointers, self.strides, strict=True):
@@ -79,9 +81,10 @@ class HostLaunch:
             copies = {k: self._stage(view, start, stop) for k, view in views.items()}
             for k, copy in copies.items():
                 arguments[2 + 2 * k : 4 + 2 * k] = copy.ctypes.data, kernel.inputs[k].nbytes
-            return int(kernel.call(kernel.pack(*arguments)))
+            flags.append(kernel.call(kernel.pack(*arguments)))
 
-        return threads.run(run, -(-self.count // size), helpers, self.lender)
+        threads.run(run, -(-self.count // size), helpers, self.lender)
+        return any(flags)
 
     def _view(self, operand: int, pointer: int) -> Any:
         slot = self.kernel.inputs[operand]

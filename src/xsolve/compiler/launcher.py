@@ -57,8 +57,9 @@ class Device:
     def _function(self, ptx: bytes) -> Any:
         if ptx not in self._functions:
             with llvm.lock:
-                module = _call("cuModuleLoadData", ptx + b"\0")
-                self._functions[ptx] = module, _call("cuModuleGetFunction", module, b"kernel")
+                if ptx not in self._functions:
+                    module = _call("cuModuleLoadData", ptx + b"\0")
+                    self._functions[ptx] = module, _call("cuModuleGetFunction", module, b"kernel")
         return self._functions[ptx][1]
 
     def launch(self, ptx: bytes, count: int, values: Sequence[int], stream: int) -> None:

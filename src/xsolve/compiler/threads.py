@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from queue import SimpleQueue
 from typing import Protocol
 
@@ -37,53 +38,64 @@ def choose(threads: int) -> None:
 
 
 class _Job:
-    """Chunks that threads claim one at a time.
+    """Chunks that threads claim one at a time, under a lock: there may be no GIL.
 
     A helper reaches the arrays only through the job, which therefore keeps them alive even if the
     caller has been interrupted.
     """
 
-    def __init__(self, work: Callable[[int], int], chunks: int) -> None:
-        self.work: Callable[[int], int] | None = work
-        self.unclaimed = iter(range(chunks))
-        self.flag = 0
+    def __init__(self, work: Callable[[int], object], chunks: int) -> None:
+        self.work: Callable[[int], object] | None = work
+        self.chunks, self.claimed = chunks, 0
         self.error: BaseException | None = None
         self.busy: list[threading.Lock] = []
+        self.lock = threading.Lock()
 
     def drain(self) -> None:
-        for chunk in self.unclaimed:
-            work = self.work
-            if work is None:
-                return
-            if work(chunk):
-                self.flag = 1
+        while True:
+            with self.lock:
+                work, chunk = self.work, self.claimed
+                if work is None or chunk >= self.chunks:
+                    return
+                self.claimed = chunk + 1
+            work(chunk)
 
     def assist(self) -> None:
         done = threading.Lock()
         with done:
-            self.busy.append(done)
+            with self.lock:
+                self.busy.append(done)
             try:
                 self.drain()
             except BaseException as error:
-                self.error, self.work = error, None
+                with self.lock:
+                    self.error, self.work = error, None
+
+    def close(self) -> None:
+        """Hand out no more chunks, and wait for those that helpers have begun."""
+        with self.lock:
+            self.work, begun = None, list(self.busy)
+        for done in begun:
+            with done:
+                pass
 
 
 class _Pool:
     def __init__(self) -> None:
         self.jobs: SimpleQueue[_Job] = SimpleQueue()
         self.helpers = 0
+        self.lock = threading.Lock()
 
     def _serve(self) -> None:
         while True:
             self.jobs.get().assist()
 
     def offer(self, job: _Job, helpers: int) -> None:
-        try:
+        # Where no thread can start, as at interpreter exit, the caller does the work.
+        with self.lock, suppress(RuntimeError):
             while self.helpers < helpers:
                 threading.Thread(target=self._serve, name="xsolve", daemon=True).start()
                 self.helpers += 1
-        except RuntimeError:
-            pass  # No thread can start, as at interpreter exit: the caller does the work.
         for _ in range(min(helpers, self.helpers)):
             self.jobs.put(job)
 
@@ -100,25 +112,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_pool)
 
 
-def run(work: Callable[[int], int], chunks: int, threads: int, lender: Lender) -> int:
-    """Call `work(chunk)` for every chunk, and return whether any call returned nonzero.
-
-    The caller works too, and waits only for helpers that have begun.
-    """
+def run(work: Callable[[int], object], chunks: int, threads: int, lender: Lender) -> None:
+    """Call `work(chunk)` once for every chunk. The caller works too."""
     job = _Job(work, chunks)
     try:
         threads = min(threads, chunks)
         if threads > 1 and not lender.lend_threads(job.assist, threads):
             _pool.offer(job, threads - 1)
         job.drain()
-    except BaseException:
-        job.work = None
-        raise
     finally:
-        for done in job.busy:
-            with done:
-                pass
-        job.work = None
+        job.close()
     if job.error:
         raise job.error
-    return job.flag
