@@ -1,4 +1,4 @@
-"""What the files in `release/0.1.0/` were made from. Commit 61534d0 wrote them, and they never change."""
+"""What the files in `release/0.1.0/` were made from. Commit 61534d0 wrote them, once."""
 
 import inspect
 
