@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from platforms import EVERY_PLATFORM, platform_named
+from platforms import EVERY_PLATFORM, applies, has_gpu, platform_named
 
 settings.register_profile(
     "seeded",
@@ -30,6 +30,20 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = os.environ["XSOLVE_CACHE_DIR"] = tempfile.mkdtemp(prefix="xsolve-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out what cannot apply, so that each skip that remains means something."""
+    absent = {"gpu": not has_gpu(), "whole": not config.getoption("--whole")}
+
+    def wanted(item):
+        if any(item.get_closest_marker(mark) for mark, is_absent in absent.items() if is_absent):
+            return False
+        parameters = getattr(getattr(item, "callspec", None), "params", {})
+        excluded = [name for mark in item.iter_markers("without") for name in mark.args]
+        return "on" not in parameters or applies(parameters["on"], parameters, excluded)
+
+    items[:] = filter(wanted, items)
 
 
 @pytest.fixture(params=EVERY_PLATFORM)

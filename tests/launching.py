@@ -3,12 +3,12 @@
 import numpy as np
 
 import xsolve as xs
-from xsolve.api.requests import read
 from xsolve.compiler import kernels
-from xsolve.compiler.host import HostLaunch
+from xsolve.compiler.cpu.host import HostLaunch
 from xsolve.compiler.layout import lay_out
-from xsolve.compiler.trace import Slot
+from xsolve.compiler.slots import Slot
 from xsolve.engines import fused
+from xsolve.operation import slots_of
 
 
 def compiled(name, function, operands, **choices):
@@ -17,9 +17,13 @@ def compiled(name, function, operands, **choices):
     return kernels.cpu_kernel(source, **choices)
 
 
-def source_for(name, operands, options):
-    backend, task, prepared = read(name, operands, options, "fused")[:3]
-    return fused.source_of(task, fused.slots_of(backend, prepared))
+def request_for(function, *operands, **options):
+    return function._request(*operands, **options)[0]
+
+
+def source_for(function, *operands, **options):
+    backend, task, prepared = request_for(function, *operands, **options)[:3]
+    return fused.source_of(task, slots_of(backend, prepared))
 
 
 def launch(kernel, operands, allocate=np.empty):

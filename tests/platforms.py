@@ -1,5 +1,6 @@
 """Calls xsolve on one library and engine, with NumPy arrays in and out."""
 
+import ctypes
 import functools
 from contextlib import contextmanager
 
@@ -20,6 +21,25 @@ GPU = [
 ]
 EVERY_PLATFORM = [*CPU, "threads-fused", *GPU]
 """`threads` is the CUDA launcher, with a stand-in for the driver that runs kernels on the host."""
+
+
+def applies(platform, parameters, excluded):
+    """Whether LAPACK has the test's method, and a GPU thread can hold its matrices."""
+    library, engine = platform.rsplit("-", 1)
+    if library in excluded or engine in excluded:
+        return False
+    options = parameters | parameters.get("options", {})
+    if engine == "native":
+        return options.get("method") not in ("crout", "givens", "gram-schmidt")
+    sizes = [options.get(name, 0) for name in "mnk"] + list(options.get("shape", ()))
+    return library != "threads" or max(sizes) <= 8
+
+
+def has_gpu():
+    try:
+        return ctypes.CDLL("libcuda.so.1").cuInit(0) == 0
+    except OSError:
+        return False
 
 
 def backend_named(name):
@@ -54,12 +74,11 @@ class Platform:
 
     @contextmanager
     def where_it_applies(self):
-        """Skip what LAPACK does not implement, or a GPU thread cannot hold."""
+        """Skip what a real GPU's library lacks. On the CPU, `applies` has left such cases out."""
         try:
             yield
         except ValueError as error:
-            excuses = "LAPACK has no", "no pivoted QR", "registers of a GPU thread"
-            if not any(excuse in str(error) for excuse in excuses):
+            if "no pivoted QR" not in str(error):
                 raise
             pytest.skip(f"the {self.engine} engine does not apply")
 

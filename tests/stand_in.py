@@ -15,10 +15,12 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from xsolve.compiler import kernels, launcher, llvm
+from xsolve.compiler import kernels, llvm
+from xsolve.compiler.cuda import launcher
 from xsolve.compiler.processor import GPU, THREADS_PER_BLOCK
 from xsolve_backends import registry
 from xsolve_backends.base import CudaBackend
+from xsolve_backends.lapack.routines import Lapack
 from xsolve_backends.numpy import NumpyBackend
 
 REAL_DRIVER = launcher.driver
@@ -59,7 +61,8 @@ def on_host(ptx):
     text = modules[ptx]
     declared = re.search(r"@kernel\((.*)\) \"", text).group(1).split(", ")
     kinds = ["i64" if part.startswith("i64") else "ptr addrspace(1)" for part in declared]
-    assert re.findall(rb"\.param \.[ub](\d+)", ptx) == [b"64"] * len(kinds)
+    entry = ptx[ptx.index(b".entry") :].partition(b")")[0]
+    assert re.findall(rb"\.param \.[ub](\d+)", entry) == [b"64"] * len(kinds)
     text = re.sub(r"declare i32 @llvm\.nvvm.*", "", text.replace("ptx_kernel ", ""))
     text = re.sub(
         r"call i32 @llvm\.nvvm\.read\.ptx\.sreg\.(\w+)\.x\(\)", r"load i32, ptr @\1", text
@@ -158,6 +161,10 @@ class Driver:
         if not self.idle:
             run(kernelParams, gridDimX, blockDimX)
         return (OK,)
+
+
+class Vendor(Lapack):
+    drivers = None
 
 
 class DeviceArray(np.ndarray):

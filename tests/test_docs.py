@@ -30,7 +30,7 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page):
 def test_a_docstring_has_an_example_that_holds(name, tmp_path, monkeypatch):
     monkeypatch.setenv("XSOLVE_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr("xsolve.compiler.kernels._in_memory", {})
-    monkeypatch.setattr("xsolve.compiler.threads._chosen", None)
+    monkeypatch.setattr("xsolve.compiler.cpu.threads._chosen", None)
     text = inspect.getdoc(getattr(xs, name))
     example = doctest.DocTestParser().get_doctest(text, {"xs": xs, "np": np}, name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)

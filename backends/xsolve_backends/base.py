@@ -47,6 +47,8 @@ class Backend:
     memory: Literal["host", "cuda"] | None = None
     """Where a compiled kernel can reach this backend's arrays, if it can."""
     lazy = False
+    error: type[Exception] | None = None
+    """The library's own class of errors for matrices that fail, if it is not NumPy's."""
 
     def __init__(self, name: str, xp: Any, device: Any) -> None:
         self.name, self.xp, self.device = name, xp, device
@@ -92,8 +94,19 @@ class Backend:
     def index_dtype(self) -> str:
         return self._default("indexing")
 
+    def dtype_named(self, name: str) -> Any:
+        """As `dtype`, but "int64" stands for the library's integers for indexing."""
+        return self.dtype(self.index_dtype if name == "int64" else name)
+
     def cast(self, x: Array, name: str) -> Array:
-        return self.xp.astype(x, self.dtype(name), copy=False)
+        return self.xp.astype(x, self.dtype_named(name), copy=False)
+
+    def squeeze(self, x: Array, axes: tuple[int, ...]) -> Array:
+        return self.xp.squeeze(x, axis=axes) if axes else x
+
+    def gather(self, x: Array, places: tuple[Any, ...]) -> Any:
+        """The matrices at these NumPy indices into the batch, as a NumPy array."""
+        return self.to_numpy(x)[places]
 
     def copy(self, x: Array) -> Array:
         return self.xp.astype(x, x.dtype, copy=True)
@@ -114,8 +127,19 @@ class Backend:
 
     @cached_property
     def namespace(self) -> Any:
-        """What the algorithms run on: `xp` at full precision, with a `device` function."""
-        return Namespace(self.xp, isdtype=cache(self.xp.isdtype), **self.replacements())
+        """What the algorithms run on: `xp` at full precision, with a few functions more."""
+        additions = {
+            "isdtype": cache(self.xp.isdtype),
+            "dtype_name": self.dtype_name,
+            "dtype_named": self.dtype_named,
+            "holds": self.holds,
+            "literal": self.xp.asarray,
+        }
+        return Namespace(self.xp, **additions | self.replacements())
+
+    def holds(self, condition: Array) -> bool:
+        """Whether all is true, as far as can be seen without waiting for a device."""
+        return self.memory == "host" and self.any(~condition) is False
 
     def quiet(self) -> AbstractContextManager[Any]:
         """The context to compute in: on this device, and without floating-point warnings."""
@@ -134,13 +158,13 @@ class Backend:
     def intercept(self, computation: Computation, operands: Sequence[Array]) -> Arrays:
         raise NotImplementedError
 
-    def varies(self, x: Array) -> bool:
-        """Whether a derivative may be taken with respect to `x`."""
+    def records(self, operands: Sequence[Array]) -> bool:
+        """Whether a backward pass will follow, and nothing else is transforming the operands."""
         return False
 
-    def constant(self, x: Array) -> Array:
-        """`x`, cut off from differentiation."""
-        return x
+    def link(self, x: Array) -> Array | None:
+        """If derivatives may be taken with respect to `x`: its equal, which nothing overwrites."""
+        return None
 
     # Compiled kernels, for backends with `memory`
 

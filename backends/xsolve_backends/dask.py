@@ -16,7 +16,7 @@ from .protocols import Array, Arrays, Computation
 def _solve_chunk(computation: Computation, *chunks: Array) -> Any:
     # Dask already runs a task on each core.
     with single_threaded():
-        results = computation.primal(*chunks)
+        results = computation.run(chunks)
     return results if len(results) > 1 else results[0]
 
 
@@ -55,10 +55,10 @@ class DaskBackend(Backend):
         outputs = ",".join(f"(p{k},q{k})" for k in range(len(results)))
         sizes = {
             f"{axis}{k}": size
-            for k, (_, *shape) in enumerate(results)
+            for k, (_, shape) in enumerate(results)
             for axis, size in zip("pq", shape, strict=True)
         }
-        metas = tuple(np.empty_like(whole[0]._meta, dtype=dtype) for dtype, _, _ in results)
+        metas = tuple(np.empty_like(whole[0]._meta, dtype=dtype) for dtype, _ in results)
         lazy = da.apply_gufunc(
             partial(_solve_chunk, computation),
             f"{inputs}->{outputs}",

@@ -110,10 +110,13 @@ class NumpyBackend(Backend):
         if self.dtype_name(x) == name:
             return x
         with self.quiet():
-            return x.astype(name)
+            return x.astype(self.dtype_named(name))
 
     def copy(self, x: Array) -> Array:
         return x.copy()
+
+    def squeeze(self, x: Array, axes: tuple[int, ...]) -> Array:
+        return x.squeeze(axes) if axes else x
 
     def assign(self, out: Array, x: Array) -> None:
         if not out.flags.writeable:
@@ -139,7 +142,7 @@ class NumpyBackend(Backend):
     @cached_property
     def vendor(self) -> Vendor | None:
         try:
-            from .lapack import Lapack
+            from .lapack.routines import Lapack
         except ImportError:
             return None
         return Lapack()

@@ -1,12 +1,10 @@
 """What backends and their client expect of each other."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol, TypeAlias
 
 Array: TypeAlias = Any
 Arrays: TypeAlias = tuple[Array, ...]
-Result: TypeAlias = tuple[str, int, int]
-"""The dtype, rows and columns of one result matrix."""
 
 
 class Computation(Protocol):
@@ -17,22 +15,79 @@ class Computation(Protocol):
 
     @property
     def token(self) -> str:
-        """A name from which `Client.resolve` makes it again."""
+        """Text from which the client can make it again, in any process."""
 
-    def results(self, operands: Sequence[Array]) -> list[Result]:
-        """From shapes and dtypes alone."""
+    def results(self, operands: Sequence[Array]) -> Sequence[tuple[str, tuple[int, int]]]:
+        """The dtype and the last two axes of each, from those of the operands."""
 
-    def primal(self, *operands: Array) -> Arrays:
+    def run(self, operands: Sequence[Array]) -> Arrays:
         """The results, from arrays that hold their values."""
 
-    def varying(self, operands: Sequence[Array]) -> list[int]:
-        """The operands that have derivatives."""
+    def linearized(self, operands: Sequence[Array], wanted: Sequence[bool]) -> "Linearization":
+        """Its derivatives with respect to the wanted operands."""
 
-    def smooth(self, results: Arrays, *operands: Array) -> Arrays:
-        """The floating results, which come first, by operations the library can differentiate."""
 
-    def pullback(self, operands: Sequence[Array]) -> "Computation | None":
-        """The rule from (operands, results, floating cotangents) to gradients, if there is one."""
+class Linearization(Protocol):
+    @property
+    def operands(self) -> tuple[int, ...]:
+        """Those that are wanted and have derivatives."""
+
+    @property
+    def results(self) -> tuple[int, ...]:
+        """Those that have derivatives."""
+
+    def derivative(self, results: tuple[int, ...], forward: bool) -> tuple[Computation, list[int]]:
+        """A computation, and the places among (*operands, *results) of its first operands.
+
+        It goes on with the cotangents of `results`, and gives each problem's gradients of
+        `self.operands`. In `forward` mode it takes their tangents, and gives those of `results`.
+        """
+
+
+class Container(Protocol):
+    """A class of objects that hold arrays, which transforms should look into."""
+
+    def _flatten(self) -> tuple[Arrays, tuple[Any, ...]]: ...
+
+    @classmethod
+    def _unflatten(cls, arrays: Sequence[Array], rest: tuple[Any, ...]) -> Any: ...
+
+
+class Drivers(Protocol):
+    """Whole problems in the fewest LAPACK calls, over a batch in host memory.
+
+    Each returns floating results, perhaps as NumPy arrays; or None if some matrix is singular, not
+    finite or of extreme scale, or has a pivot under `level` times the length of its column of U.
+    """
+
+    def solve(self, a: Array, b: Array, level: float, /) -> Arrays | None: ...
+
+    def inv(self, a: Array, level: float, /) -> Arrays | None: ...
+
+    def det(self, a: Array, /) -> Arrays | None:
+        """A column that is still to be multiplied."""
+
+    def lu(self, a: Array, level: float, /) -> Arrays | None:
+        """‖a‖₁, `packed`, the permutation as a column, and its sign."""
+
+    def lu_solve(
+        self, info: Array, packed: Array, perm: Array, b: Array | None, adjoint: bool, /
+    ) -> Arrays | None:
+        """Without b, the inverse."""
+
+    def lu_det(self, packed: Array, sign: Array, /) -> Arrays | None: ...
+
+    def substitute(
+        self, a: Array, b: Array, lower: bool, unit: bool, adjoint: bool, /
+    ) -> Arrays | None: ...
+
+    def cholesky(self, a: Array, /) -> Arrays | None: ...
+
+    def qr(self, a: Array, /) -> Arrays | None:
+        """Reduced, with R's diagonal not negative, of matrices that are not wide."""
+
+    def lstsq(self, a: Array, b: Array, rtol: float, /) -> Arrays | None:
+        """The solution and the sums of squares, for matrices that are not wide."""
 
 
 class Vendor(Protocol):
@@ -42,6 +97,8 @@ class Vendor(Protocol):
     """Whether `householder` can pivot."""
     reflects: bool
     """Whether `apply_q` and `build_q` are there."""
+    drivers: Drivers | None
+    """None on a device, where telling ordinary matrices from others would mean waiting."""
 
     def lu(self, a: Array) -> tuple[Array, Array, Array]:
         """getrf: `packed`, the permutation (..., n), and the number of exchanges."""
@@ -60,18 +117,3 @@ class Vendor(Protocol):
 
     def substitute(self, a: Array, b: Array, lower: bool, unit: bool) -> Array:
         """trsm."""
-
-    def drive(self, name: str, operands: Arrays, *settings: float) -> Arrays | None:
-        """A whole problem's floating results, or None if some matrix needs the general way.
-
-        `name` is solve, inv or det (by LU), cholesky (lower), or, for matrices that are not wide,
-        qr (reduced, with R's diagonal not negative) or lstsq (whose setting is rtol). For det
-        the result is a column that is still to be multiplied. Results may be NumPy arrays.
-        """
-
-
-class Client:
-    """Entry points that the client registers, for graph compilers to call back."""
-
-    resolve: Callable[[str], Computation]
-    perform: Callable[..., Arrays]

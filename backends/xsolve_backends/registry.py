@@ -2,12 +2,13 @@
 
 import importlib
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache
 from typing import Any
 
 from .base import Backend, BackendUnavailableError
-from .protocols import Array, Arrays
+from .imports import when_imported
+from .protocols import Array, Arrays, Computation, Container
 
 # Name: the library's module, its array class, and the extra that installs it.
 _LIBRARIES = {
@@ -25,7 +26,8 @@ signatures: dict[type, Callable[[Array], Hashable]] = {}
 
 
 def _module(name: str) -> Any:
-    return importlib.import_module(f"{__package__}.{name}")
+    place = f"{name}.backend" if name in ("torch", "cupy", "jax") else name
+    return importlib.import_module(f"{__package__}.{place}")
 
 
 def _module_for(x: Any) -> Any:
@@ -115,12 +117,37 @@ def _is_available(name: str) -> bool:
     return True
 
 
-def capture(operands: tuple[Any, ...]) -> Callable[..., Arrays] | None:
-    """While `torch.compile` reads the caller's code: what to call in place of `Client.perform`."""
-    torch = sys.modules.get("torch")
-    if torch is None or not hasattr(torch, "compiler") or not torch.compiler.is_dynamo_compiling():
-        return None
-    # The compiler runs imports for real, so this one registers its function just in time.
-    from xsolve_backends import torch_compile
+def is_compiling() -> bool:
+    """Whether `torch.compile` is reading the caller's code."""
+    compiler = getattr(sys.modules.get("torch"), "compiler", None)
+    return compiler is not None and compiler.is_dynamo_compiling()
 
-    return torch_compile.route(operands)
+
+def link_to(x: Any) -> Arrays:
+    """`Backend.link`, as a tuple that may be empty."""
+    if is_compiling():
+        return (x.clone(),) if isinstance(x, sys.modules["torch"].Tensor) else ()
+    backend = backend_of(x)
+    link = backend and backend.link(x)
+    return () if link is None else (link,)
+
+
+def introduce(resolve: Callable[[str], Computation], containers: Sequence[type[Container]]) -> None:
+    """Make the client known to PyTorch and JAX, now or as soon as they are imported.
+
+    An exported program calls our operator with a token, perhaps before any call of the client's.
+    """
+
+    def to_torch() -> None:
+        from .torch import operator
+
+        operator.define(resolve, containers)
+
+    def to_jax() -> None:
+        for kind in containers:
+            sys.modules["jax"].tree_util.register_pytree_node(
+                kind, kind._flatten, lambda rest, arrays, kind=kind: kind._unflatten(arrays, rest)
+            )
+
+    when_imported("torch", to_torch)
+    when_imported("jax", to_jax)

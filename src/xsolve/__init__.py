@@ -1,21 +1,21 @@
 """Direct solvers for batches of linear systems, on NumPy, PyTorch, CuPy and other libraries."""
 
 from xsolve_backends import Backend, BackendUnavailableError, available_backends, get_backend
+from xsolve_backends import registry as _registry
 
-from .api.controls import clear_cache, explain, get_num_threads, set_num_threads
-from .api.decompositions import (
-    cholesky,
-    cholesky_factor,
-    givens_schedule,
-    lu,
-    lu_factor,
-    qr,
-    qr_factor,
-)
-from .api.errors import LinAlgError, NotPositiveDefiniteError, SingularMatrixError
-from .api.factors import LU, QR, Cholesky
-from .api.measures import det, matrix_rank, slogdet
-from .api.solvers import inv, lstsq, pinv, solve, solve_triangular
+from .calls.computation import resolve as _resolve
+from .calls.controls import clear_cache, explain, get_num_threads, set_num_threads
+from .calls.errors import LinAlgError, LinAlgWarning, NotPositiveDefiniteError, SingularMatrixError
+from .operations.cholesky import Cholesky, cholesky, cholesky_factor
+from .operations.determinant import det, slogdet
+from .operations.inverse import inv
+from .operations.least_squares import lstsq, pinv
+from .operations.lu import LU, lu, lu_factor
+from .operations.qr import givens_schedule, qr
+from .operations.qr_factors import QR, qr_factor
+from .operations.rank import matrix_rank
+from .operations.solve import solve
+from .operations.triangular import solve_triangular
 
 __version__ = "0.1.0"
 
@@ -26,6 +26,7 @@ __all__ = [
     "BackendUnavailableError",
     "Cholesky",
     "LinAlgError",
+    "LinAlgWarning",
     "NotPositiveDefiniteError",
     "SingularMatrixError",
     "available_backends",
@@ -52,5 +53,8 @@ __all__ = [
 ]
 
 # Pickles and tracebacks name the public place, which outlives any move of the code.
-for _public in (LU, QR, Cholesky, LinAlgError, NotPositiveDefiniteError, SingularMatrixError):
-    _public.__module__ = __name__
+for _name in __all__:
+    if isinstance(_public := globals()[_name], type) and _public.__module__.startswith("xsolve."):
+        _public.__module__ = __name__
+
+_registry.introduce(_resolve, (LU, QR, Cholesky))

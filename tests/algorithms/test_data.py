@@ -31,11 +31,13 @@ def correct_digits(x, certified):
 
 
 @pytest.mark.parametrize("name", DIGITS)
+@pytest.mark.without("threads")
 def test_certified_regressions(on, name):
     a, y, certified = regression(name)
     assert correct_digits(on.lstsq(a, y).solution, certified) >= DIGITS[name]
 
 
+@pytest.mark.without("threads")
 def test_ragusa16_has_rank_18(on):
     assert on.matrix_rank(market("Ragusa16")) == 18
 
@@ -55,19 +57,23 @@ def test_well1033_matches_scipy(method, engine):
     assert norm((b - a @ fit.solution).T @ a) / norm(a) / norm(b) / len(a) / 2.0**-53 < 30
 
 
-SQUARE = ["west0067", "west0479", "bcsstk01", "494_bus", "young1c"]
+LARGE = ["west0479", "494_bus", "young1c"]
+SQUARE = ["west0067", "bcsstk01", *LARGE]
+SLOW = ["givens", "gram-schmidt"]
 
 
 @pytest.mark.parametrize("engine", ["eager", "auto"])
 @pytest.mark.parametrize(
     ("name", "method"),
-    [(name, method) for name in SQUARE for method in GENERAL_METHODS]
+    [
+        pytest.param(name, method, marks=[pytest.mark.whole] * (name in LARGE and method in SLOW))
+        for name in SQUARE
+        for method in GENERAL_METHODS
+    ]
     + [("bcsstk01", "cholesky"), ("494_bus", "cholesky")],
 )
-def test_collected_matrices_pass_lapacks_ratio(rng, whole, name, method, engine):
+def test_collected_matrices_pass_lapacks_ratio(rng, name, method, engine):
     a = market(name)
-    if len(a) > 100 and method in ("givens", "gram-schmidt") and not whole:
-        pytest.skip("slow; --whole runs it")
     b = a @ normal(rng, len(a), 2)
     assert residual(a, xs.solve(a, b, method=method, engine=engine), b) < 30
 

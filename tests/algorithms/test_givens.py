@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import xsolve as xs
+from launching import request_for
 from matrices import QR_METHODS, close, normal
 
 KINDS = ["sequential", "wavefront", "greedy"]
@@ -76,6 +77,7 @@ def test_any_schedule_factors_any_band(m, n, kind, bandwidth):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("n", "bandwidth"), [(4, (1, 1)), (12, (2, 3)), (9, None)])
+@pytest.mark.without("native")
 def test_entries_outside_the_band_count_as_zero(on, rng, kind, n, bandwidth):
     a, band = normal(rng, 5, n, n) + 5 * np.eye(n), in_band(n, n, bandwidth)
     b, options = normal(rng, 5, n, 1), {"schedule": kind, "bandwidth": bandwidth}
@@ -83,6 +85,7 @@ def test_entries_outside_the_band_count_as_zero(on, rng, kind, n, bandwidth):
     close(x, np.linalg.solve(a * band, b))
 
 
+@pytest.mark.without("native")
 def test_a_wide_band_is_transposed_with_its_matrix(on, rng):
     a, b = normal(rng, 4, 3, 5), normal(rng, 4, 3, 1)
     x = on.lstsq(a, b, method="givens", bandwidth=(0, 2)).solution
@@ -104,12 +107,11 @@ class Tally(TorchDispatchMode):
 
 def tally(batch, m, n, **options):
     """The array operations of the eager engine itself, which a mode would see as one."""
-    from xsolve.api.requests import read
+
     from xsolve.engines import eager
 
     a = xs.get_backend("torch").asarray(np.ones((batch, m, n)))
-    arguments = "givens", False, options.get("schedule"), options.get("bandwidth")
-    backend, task, operands = read("qr_factor", [a], arguments, "eager")[:3]
+    backend, task, operands = request_for(xs.qr_factor, a, method="givens", **options)[:3]
     with Tally() as mode:
         eager.run(backend, task, operands)
     return mode.count

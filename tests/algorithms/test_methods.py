@@ -59,7 +59,7 @@ def test_substitution_reads_one_triangle(on, rng, lower, unit, transposed):
 
 @SQUARES
 @pytest.mark.parametrize("method", ["doolittle", "crout"])
-@pytest.mark.parametrize("pivot", [True, False])
+@pytest.mark.parametrize("pivot", [True, pytest.param(False, marks=pytest.mark.without("native"))])
 def test_lu_multiplies_back(on, rng, method, pivot, n, dtype):
     a = conditioned(rng, 9, n, n, dtype=dtype, definite=not pivot)
     p, lower, upper = on.lu(a, method=method, pivot=pivot)
@@ -82,6 +82,7 @@ def test_pivoted_doolittle_factors_singular_matrices(on):
 
 
 @pytest.mark.parametrize("options", [{"method": "crout"}, {"pivot": False}])
+@pytest.mark.without("native")
 def test_a_breakdown_is_a_failure(on, options):
     a = np.array([[[0.0, 1], [0, 1]], [[2, 1], [1, 3]]])
     with pytest.raises(xs.SingularMatrixError):
@@ -140,6 +141,7 @@ def test_pivoted_qr_takes_the_longest_column(on, rng, method, m, n, dtype):
     assert (perm[:, : min(m, n)] == expected).all()
 
 
+@pytest.mark.without("native")
 def test_gram_schmidt_leaves_a_zero_column(on):
     q, r = on.qr([[3.0, 0], [4, 0]], method="gram-schmidt")
     close(q, [[0.6, 0], [0.8, 0]])

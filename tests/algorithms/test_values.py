@@ -11,9 +11,8 @@ TALL = [[3.0, 1], [4, 2], [12, 5]]
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.without("native")  # LAPACK's reciprocal leaves a pivot, which gets the warning.
 def test_equal_rows_are_singular(on, dtype):
-    if on.engine == "native":
-        pytest.skip("LAPACK's pivot reciprocal hides this, and auto keeps small matrices from it")
     with pytest.raises(xs.SingularMatrixError):
         on.solve(np.array([[49, 1], [49, 1]], dtype), np.array([1, 2], dtype))
 
@@ -91,6 +90,7 @@ def test_the_determinant_of_a_matrix_that_is_not_finite_is_nan(on, method, poiso
     assert np.isnan(on.solve(a, np.ones(3), method=method, check=False)).all()
 
 
+@pytest.mark.without("native")
 def test_crout_has_a_unit_upper_factor(on):
     _, lower, upper = on.lu([[2.0, 4], [1, 5]], method="crout")
     assert lower.tolist() == [[2, 0], [1, 3]]
@@ -126,6 +126,7 @@ def test_householder_packs_as_lapack_does(on):
 
 
 @pytest.mark.parametrize("schedule", ["sequential", "wavefront"])
+@pytest.mark.without("native")
 def test_givens_packs_its_angles(on, schedule):
     expected = [
         [13, 5.461538461538462],
@@ -146,7 +147,8 @@ def test_lstsq_gives_the_minimum_norm(on, method):
 
 
 def test_a_column_of_rounding_noise_counts_as_zero(on):
-    fit = on.lstsq([[1, 1e-17], [1, -2e-17], [1, 1e-17]], [1.0, 2, 3])
+    with pytest.warns(xs.LinAlgWarning):
+        fit = on.lstsq([[1, 1e-17], [1, -2e-17], [1, 1e-17]], [1.0, 2, 3])
     close(fit.solution, [2, 0])
     close(fit.residuals, 2)
     assert fit.rank == 1

@@ -6,19 +6,8 @@ import numpy as np
 import pytest
 
 import xsolve as xs
-from matrices import METHODS, close, conditioned, normal
-
-FUNCTIONS = {
-    "solve": xs.solve,
-    "givens": lambda a, b: xs.solve(a, b, method="givens"),
-    "inv": lambda a, b: xs.inv(a),
-    "det": lambda a, b: xs.det(a),
-    "slogdet": lambda a, b: xs.slogdet(a).logabsdet,
-    "cholesky": lambda a, b: xs.cholesky((a + a.mT) / 2),
-    "qr": lambda a, b: xs.qr(a).Q,
-    "lstsq": lambda a, b: xs.lstsq(a[..., :1], b).solution,
-    "factor": lambda a, b: xs.lu_factor(a).solve(b),
-}
+from cases import EVERY_CASE, operands, scalar
+from matrices import METHODS, close, conditioned, normal, run_python
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -29,13 +18,56 @@ def test_jit_and_vmap_solve_in_the_default_precision(rng, method):
     close(x, np.linalg.solve(a, b[..., None])[..., 0])
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_grad_agrees_with_finite_differences(rng, name):
-    a, b, step = conditioned(rng, 2, 2, definite=True), normal(rng, 2), normal(rng, 2, 2)
-    ahead, behind = (np.sin(FUNCTIONS[name](a + h * step, b)).sum() for h in (1e-6, -1e-6))
-    with jax.enable_x64():
-        gradient = jax.jit(jax.grad(lambda a, b: jnp.sin(FUNCTIONS[name](a, b)).sum()))(a, b)
+@EVERY_CASE
+def test_every_operation_passes_through_jit_grad_and_export(rng, name):
+    (a, b), function = (x.numpy() for x in operands(rng, name, batch=(3,))), scalar(name)
+    step = normal(rng, *a.shape)
+    ahead, behind = (function(a + h * step, b) for h in (1e-6, -1e-6))
+    with jax.enable_x64(), jax.numpy_rank_promotion("raise"):
+        shapes = jax.export.symbolic_args_specs((a, b), ("batch, ...", "..."))
+        exported = jax.export.export(jax.jit(jax.value_and_grad(function)))(*shapes)
+        value, gradient = exported.call(a, b)
+    close(value, function(a, b))
     np.testing.assert_allclose((np.asarray(gradient) * step).sum(), (ahead - behind) / 2e-6, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["solve", "det", "inv"])
+def test_complex_second_derivatives_agree_with_jaxs_own(rng, name):
+    a, b, step = (normal(rng, *shape, dtype="complex128") for shape in ((2, 2), (2,), (2, 2)))
+
+    def derivatives(library):
+        def loss(a):
+            return jnp.sin(
+                getattr(library, name)(*(a, jnp.asarray(b))[: 1 + (name == "solve")])
+            ).real.sum()
+
+        reverse = jax.grad(lambda a: (jax.grad(loss)(a) * step).real.sum())(a)
+        return *jax.jvp(jax.grad(loss), (a,), (step,)), reverse
+
+    with jax.enable_x64():
+        close(*(np.array(jax.jit(derivatives, static_argnums=0)(x)) for x in (xs, jnp.linalg)), 1e4)
+
+
+@pytest.mark.parametrize("maker", [xs.lu_factor, xs.cholesky_factor, xs.qr_factor])
+def test_factor_objects_go_in_and_out_of_jit_and_vmap(rng, maker):
+    a, b = jnp.asarray(conditioned(rng, 5, 2, 2, definite=True)), jnp.ones((5, 2, 1))
+    for factors in (maker(a), jax.jit(jax.vmap(maker))(a)):
+        close(jax.jit(jax.vmap(lambda f, b: f.solve(b)))(factors, b), np.linalg.solve(a, b))
+
+
+def test_a_sharded_batch_is_solved_and_differentiated_in_place():
+    code = """
+import jax, numpy as np, xsolve as xs
+from jax.sharding import Mesh, PartitionSpec as P
+a = np.eye(2, dtype="f") * np.arange(1, 5, dtype="f")[:, None, None]
+mesh = Mesh(jax.devices(), "x")
+solve = jax.shard_map(xs.solve, mesh=mesh, in_specs=(P("x"), P()), out_specs=P("x"))
+step = jax.value_and_grad(lambda a, b: solve(a, b).sum(), (0, 1))
+value, (ga, gb) = jax.jit(step)(a, np.ones(2, "f"))
+print(*(f"{x:.3f}" for x in (value, ga[1, 0, 0], gb[0])))
+"""
+    flags = "--xla_force_host_platform_device_count=2"
+    assert run_python(code, XLA_FLAGS=flags).split() == ["4.167", "-0.250", "2.083"]
 
 
 def test_failure_raises_where_values_can_be_read_and_is_nan_elsewhere():

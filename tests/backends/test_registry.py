@@ -11,7 +11,8 @@ import pytest
 import scipy.linalg
 
 import xsolve as xs
-from xsolve_backends.swaps import composed
+from platforms import has_gpu
+from xsolve_backends.cupy.swaps import composed
 
 
 @pytest.mark.parametrize("name", ["numpy", "torch", "jax", "dask"])
@@ -37,10 +38,16 @@ def test_a_missing_gpu_is_named(name):
         xs.get_backend(name, "cuda:99")
 
 
+def test_the_tests_for_a_gpu_can_run():
+    if not has_gpu():
+        pytest.skip("there is no NVIDIA GPU, so no test marked gpu was collected")
+    assert xs.get_backend("cupy").memory == "cuda"
+
+
 def test_every_cupy_name_that_we_use_exists():
     cupy = pytest.importorskip("cupy")
     folder = Path(inspect.getfile(composed)).parent
-    for name in ("cupy.py", "cupy_linalg.py"):
+    for name in ("backend.py", "linalg.py"):
         for node in ast.walk(ast.parse((folder / name).read_text())):
             dotted = ast.unparse(node) if isinstance(node, ast.Attribute) else ""
             if dotted.startswith("cupy.") and "(" not in dotted:
@@ -51,10 +58,11 @@ def test_every_cupy_name_that_we_use_exists():
 
 def test_cupys_namespace_has_all_that_the_algorithms_use():
     xp = pytest.importorskip("array_api_compat.cupy")
-    for path in Path(xs.__file__).parent.rglob("*.py"):
+    added = vars(xs.get_backend("numpy").namespace).keys() - dir(np) | {"device"}
+    for path in (Path(xs.__file__).parent / "algorithms").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "xp":
-                assert node.attr in ("device", "graph") or hasattr(xp, node.attr)
+                assert node.attr in added or hasattr(xp, node.attr)
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 8])

@@ -1,264 +1,203 @@
-"""Gradients, transforms and PyTorch's modes. Finite differences are the reference."""
+"""PyTorch's compilers, tracers and modes."""
 
+import os
 from functools import partial
+from unittest import mock
 
-import numpy as np
 import pytest
 import torch
-from torch.autograd import gradcheck, gradgradcheck
-from torch.func import grad, hessian, jacfwd, jacrev, vmap
+import torch._dynamo.testing
+from torch.func import grad, vmap
 from torch.testing import assert_close
 
 import xsolve as xs
-from matrices import METHODS, conditioned, normal, of_rank, run_python
-from xsolve.api.requests import read
-from xsolve.engines.computation import Computation
+from cases import CASES, EVERY_CASE, operands, scalar, tracked
+from launching import request_for
+from matrices import METHODS, conditioned, normal, run_python
+from xsolve.calls.computation import computation
 
 
-def definite(a):
-    return (a + a.mH) / 2 + 3 * torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
+def with_gradients(function, *inputs):
+    inputs = tracked(*inputs)
+    loss = function(*inputs)
+    return loss, torch.autograd.grad(loss, inputs, allow_unused=True, materialize_grads=True)
 
 
-def members(factors, b, *names):
-    found = []
-    for name in names:
-        member = getattr(factors, name)
-        if name in ("solve", "apply_q"):
-            found += [member(b), member(b[..., : factors_width(factors, name), :], adjoint=True)]
-        else:
-            result = member() if callable(member) else member
-            found += result if isinstance(result, tuple) else [result]
-    return torch.cat([x.flatten() for x in found])
+class Module(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, *inputs):
+        return self.function(*inputs)
 
 
-def factors_width(factors, name):
-    return factors._state.shape[name == "solve"]
+def compiled(function, backend="aot_eager", **options):
+    torch._dynamo.reset()
+    counter = torch._dynamo.testing.CompileCounterWithBackend(backend)
+    return torch.compile(function, fullgraph=True, backend=counter, **options), counter
 
 
-COMMON = "solve", "inv", "det", "slogdet", "rcond"
-# Name: the matrix's shape, and a function of a, b and the engine.
-CASES = {
-    "solve": ((3, 3), xs.solve),
-    "solve by givens in a band": ((3, 3), partial(xs.solve, method="givens", bandwidth=(1, 1))),
-    "solve by cholesky": (
-        (3, 3),
-        lambda a, b, **e: xs.solve(definite(a), b, method="cholesky", **e),
-    ),
-    "triangular": ((3, 3), xs.solve_triangular),
-    "triangular, other options": (
-        (3, 3),
-        partial(xs.solve_triangular, lower=True, unit_diagonal=True, adjoint=True),
-    ),
-    "inv": ((3, 3), lambda a, b, **e: xs.inv(a, **e)),
-    "det": ((3, 3), lambda a, b, **e: xs.det(a, **e)),
-    "slogdet": ((3, 3), lambda a, b, **e: tuple(xs.slogdet(a, **e))),
-    "cholesky": ((3, 3), lambda a, b, **e: xs.cholesky(definite(a), **e)),
-    "cholesky, upper": ((2, 2), lambda a, b, **e: xs.cholesky(definite(a), upper=True, **e)),
-    "lu": ((3, 3), lambda a, b, **e: xs.lu(a, **e)[1:]),
-    "crout": ((3, 3), lambda a, b, **e: xs.lu(a, method="crout", **e)[1:]),
-    "qr": ((3, 2), lambda a, b, **e: tuple(xs.qr(a, **e))),
-    "qr, pivoted": ((3, 3), lambda a, b, **e: xs.qr(a, method="gram-schmidt", pivot=True, **e)[:2]),
-    "qr, wide": ((2, 3), lambda a, b, **e: tuple(xs.qr(a, **e))),
-    "qr, complete": ((3, 2), lambda a, b, **e: tuple(xs.qr(a, mode="complete", **e))),
-    "qr, complete by givens": (
-        (3, 2),
-        lambda a, b, **e: tuple(xs.qr(a, mode="complete", method="givens", **e)),
-    ),
-    "lstsq": ((3, 2), lambda a, b, **e: xs.lstsq(a, b, **e)[:2]),
-    "lstsq, wide": ((2, 3), lambda a, b, **e: xs.lstsq(a, b, **e)[:2]),
-    "lstsq by givens": ((3, 2), lambda a, b, **e: xs.lstsq(a, b, method="givens", **e)[:2]),
-    "pinv": ((3, 2), lambda a, b, **e: xs.pinv(a, **e)),
-    "pinv, wide": ((2, 3), lambda a, b, **e: xs.pinv(a, **e)),
-    "LU": ((2, 2), lambda a, b, **e: members(xs.lu_factor(a, **e), b, *COMMON, "L", "U", "packed")),
-    "Cholesky": (
-        (2, 2),
-        lambda a, b, **e: members(xs.cholesky_factor(definite(a), **e), b, *COMMON, "L"),
-    ),
-    "QR": ((2, 2), lambda a, b, **e: members(xs.qr_factor(a, **e), b, *COMMON, "abs_det")),
-    "QR, tall": (
-        (3, 2),
-        lambda a, b, **e: members(
-            xs.qr_factor(a, **e), b, "solve", "apply_q", "Q", "R", "packed", "tau"
-        ),
-    ),
-    "QR by givens": (
-        (2, 2),
-        lambda a, b, **e: members(xs.qr_factor(a, method="givens", **e), b, "apply_q", "Q", "R"),
-    ),
-}
-EVERY_CASE = pytest.mark.parametrize("name", CASES)
+@EVERY_CASE
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
+def test_every_operation_passes_through_every_transform(rng, name):
+    function = scalar(name)
+    inputs = [operands(rng, name, batch=(count,), b_batch=(count,)) for count in (4, 5, 7)]
+    inputs = [(a, b.repeat(1, 1, 3 + k)) for k, (a, b) in enumerate(inputs)]
+    expected = [with_gradients(function, *pair) for pair in inputs]
+    batch, width = torch.export.Dim("batch"), torch.export.Dim("width")
+    shapes = (({0: batch}, {0: batch, 2: width}),)
+    graph, counter = compiled(function, dynamic=True)
+    for form in (
+        graph,
+        torch.export.export(
+            Module(function), inputs[0], dynamic_shapes=shapes, strict=False
+        ).module(),
+        torch.jit.trace(function, inputs[0], check_trace=False),
+        lambda a, b: vmap(function)(a, b).sum(),
+    ):
+        assert_close([with_gradients(form, *pair) for pair in inputs], expected)
+    assert counter.frame_count == 1
+    assert_close(with_gradients(compiled(function, "eager")[0], *inputs[0]), expected[0])
+    with torch.autograd.graph.save_on_cpu():
+        assert_close(with_gradients(function, *inputs[0]), expected[0])
+    a, b = inputs[0]
+    for strategy in ("reverse-mode", "forward-mode"):
+        jacobian = torch.autograd.functional.jacobian(
+            partial(function, b=b), a, vectorize=True, strategy=strategy
+        )
+        assert_close(jacobian, expected[0][1][0])
 
 
-def operands(rng, name, dtype="float64", batch=(2,), b_batch=()):
-    m, n = CASES[name][0]
-    a = conditioned(rng, *batch, m, n, dtype=dtype, condition=2) + 0.3 * np.eye(m, n)
-    return torch.from_numpy(a), torch.from_numpy(normal(rng, *b_batch, m, 2, dtype=dtype))
+def test_vectorized_hessians_agree_with_pytorchs(rng):
+    a = operands(rng, "inv")[0]
+    ours, theirs = (
+        torch.autograd.functional.hessian(lambda a, f=f: f(a).sin().sum(), a, vectorize=True)
+        for f in (xs.inv, torch.linalg.inv)
+    )
+    assert_close(ours, theirs)
 
 
-def tracked(*tensors):
-    return tuple(x.detach().clone().requires_grad_() for x in tensors)
-
-
-def scalar(name, **options):
-    """A real number that depends on every result."""
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
+def test_one_matrix_takes_any_number_of_vectors_in_a_graph(rng):
+    a, vectors = (
+        operands(rng, "solve", batch=())[0],
+        [torch.randn(k, 3).double() for k in (4, 5, 9)],
+    )
 
     def function(a, b):
-        results = CASES[name][1](a, b, **options)
-        results = results if isinstance(results, tuple) else [results]
-        return sum(torch.sin(x.real + 0.3).sum() for x in results)
+        return xs.solve(a, b, vector=True).sin().sum()
 
-    return function
-
-
-def central_difference(function, a):
-    steps = 1e-6 * torch.eye(a.numel(), dtype=a.dtype).reshape(-1, *a.shape)
-    slopes = torch.stack([(function(a + step) - function(a - step)) / 2e-6 for step in steps], -1)
-    return slopes.reshape(*slopes.shape[:-1], *a.shape)
-
-
-@EVERY_CASE
-@pytest.mark.parametrize("dtype", ["float64", "complex128"])
-def test_first_and_second_derivatives(rng, whole, name, dtype):
-    function, inputs = partial(CASES[name][1], engine="fused"), tracked(*operands(rng, name, dtype))
-    torch.manual_seed(0)
-    assert gradcheck(function, inputs, check_forward_ad=True, fast_mode=not whole)
-    assert gradgradcheck(function, inputs, fast_mode=not whole)
+    shapes = (({}, {0: torch.export.Dim("count")}),)
+    program = torch.export.export(
+        Module(function), (a, vectors[0]), dynamic_shapes=shapes, strict=False
+    )
+    for form in (
+        compiled(function)[0],
+        program.module(),
+        torch.jit.trace(function, (a, vectors[0])),
+    ):
+        for b in vectors:
+            expected = with_gradients(lambda a, b: torch.linalg.solve(a, b.T).sin().sum(), a, b)
+            assert_close(with_gradients(form, a, b), expected)
+    assert_close(grad(program.module())(a, b), expected[1][0])
 
 
-@pytest.mark.parametrize("name", ["solve", "triangular", "lstsq", "LU", "det", "qr", "cholesky"])
-@pytest.mark.parametrize("engine", ["auto", "eager", "native"])
-def test_derivatives_with_one_matrix_for_many_right_sides(rng, name, engine):
-    inputs = tracked(*operands(rng, name, batch=(), b_batch=(3,)))
-    assert gradcheck(partial(CASES[name][1], engine=engine), inputs, fast_mode=True)
+@pytest.mark.parametrize("name", ["lstsq", "pinv", "qr", "qr_factor"])
+def test_a_graph_takes_any_number_of_rows(rng, name):
+    function = {
+        "lstsq": lambda a: xs.lstsq(a, a[:, 0].sin(), rtol=1e-9).solution.sum(),
+        "pinv": lambda a: xs.pinv(a, atol=a.detach().abs().min() * 1e-9).sum(),
+        "qr": lambda a: xs.qr(a).Q.sum(),
+        "qr_factor": lambda a: xs.qr_factor(a).solve(a[:, 0].sin()).sum(),
+    }[name]
+    graph, counter = compiled(function)
+    for m in range(20, 29):
+        a = torch.from_numpy(normal(rng, m, 3))
+        assert_close(with_gradients(graph, a), with_gradients(function, a))
+    assert counter.frame_count <= 2
 
 
-@EVERY_CASE
-def test_transforms_agree_with_finite_differences(rng, whole, name):
-    if ("," in name or " by " in name) and not whole:
-        pytest.skip("a variant of another case; --whole runs it")
-    a, b = operands(rng, name)
-    function = partial(scalar(name), b=b)
-    slope = central_difference(function, a[0])
-    for transform in (grad, jacrev, jacfwd):
-        assert_close(transform(function)(a[0]), slope, atol=1e-6, rtol=1e-6)
-    assert_close(vmap(function)(a), torch.stack([function(x) for x in a]))
-    assert_close(vmap(grad(function))(a)[0], slope, atol=1e-6, rtol=1e-6)
-    if whole or name in ("solve", "det", "cholesky", "qr", "lstsq", "lu"):
-        curvature = central_difference(grad(function), a[0])
-        for second in (hessian(function), jacfwd(jacfwd(function)), jacrev(jacrev(function))):
-            assert_close(second(a[0]), curvature, atol=1e-5, rtol=1e-5)
+def test_a_graph_takes_a_batch_that_a_mask_chose(rng):
+    a, b = operands(rng, "solve", batch=(9,), b_batch=(9,))
+    with torch._dynamo.config.patch(capture_dynamic_output_shape_ops=True):
+        graph = compiled(lambda a, b, mask: xs.solve(a[mask], b[mask]))[0]
+        for mask in (b[:, 0, 0] > 0, torch.arange(9) == 3, torch.arange(9) < 0):
+            assert_close(graph(a, b, mask), torch.linalg.solve(a[mask], b[mask]))
 
 
-def test_vmap_lines_up_operands_of_different_rank(rng):
-    a, b = (torch.from_numpy(x) for x in (conditioned(rng, 5, 4, 3, 3), normal(rng, 3, 4)))
-    x = vmap(xs.solve, in_dims=(1, 1))(a, b)
-    assert_close(x, torch.stack([xs.solve(a[:, k], b[:, k]) for k in range(4)]))
-    assert vmap(xs.inv)(torch.zeros(2, 3, 3)).isnan().all()
+@pytest.mark.parametrize("imports", ["torch, xsolve", "xsolve, torch"])
+def test_an_exported_program_loads_in_a_new_process(tmp_path, imports):
+    program = torch.export.export(Module(xs.inv), (torch.eye(2),), strict=False)
+    torch.export.save(program, tmp_path / "inv.pt2")
+    code = f"import sys, {imports}\n"
+    code += "print(torch.export.load(sys.argv[1]).module()(2 * torch.eye(2)).sum())"
+    assert run_python(code, tmp_path / "inv.pt2").strip() == "tensor(1.)"
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("engine", ["fused", "eager"])
-def test_derivatives_hold_where_a_method_has_nothing_to_do(method, engine):
-    a, b = torch.eye(4).double(), torch.arange(1.0, 5).double()
-    expected = -torch.ones(4, 1) * b
-    expected = (expected + expected.T) / 2 if method == "cholesky" else expected
-    for transform in (jacrev, jacfwd):
-        assert_close(
-            transform(lambda a: xs.solve(a, b, method=method, engine=engine).sum())(a), expected
-        )
+def test_a_token_from_a_later_release_says_so():
+    with pytest.raises(ValueError, match="newer xsolve"):
+        torch.ops.xsolve.compute('{"version": 99}', [torch.eye(2)])
 
 
-SINGULAR = [[[0.0, 1], [0, 1]], [[1.0, 2], [2, 4]], [[0.0]], np.eye(3, k=1), np.diag([1.0, 0, 0])]
+@pytest.mark.parametrize("n", [3, 70])
+def test_only_what_a_rule_reads_must_be_left_alone(rng, n):
+    (a,), b = tracked(torch.from_numpy(conditioned(rng, n, n))), torch.ones(n).double()
+    x, logabsdet = xs.solve(a, b), xs.slogdet(a).logabsdet
+    b.zero_()
+    logabsdet *= 0.5
+    reference = torch.linalg.solve(a, b + 1).sum() + torch.linalg.slogdet(a).logabsdet / 2
+    assert_close(*(torch.autograd.grad(loss, a) for loss in (x.sum() + logabsdet, reference)))
+    for edited in (0, 1):
+        read = a * 1
+        x = xs.solve(read, b)
+        (read, x)[edited].mul_(2)
+        with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+            x.sum().backward()
+    assert not xs.lu(a).P.requires_grad
 
 
-@pytest.mark.parametrize("engine", ["fused", "eager"])
-@pytest.mark.parametrize("a", [*SINGULAR, np.zeros((2, 2))])
-def test_det_has_its_true_derivatives_at_singular_matrices(a, engine):
-    a, function = torch.tensor(a, dtype=torch.float64), partial(xs.det, engine=engine)
-    slope = central_difference(function, a)
-    for transform in (jacrev, jacfwd):
-        assert_close(transform(function)(a), slope, atol=1e-8, rtol=0)
-    assert_close(hessian(function)(a), central_difference(grad(function), a), atol=1e-8, rtol=0)
+@pytest.mark.parametrize("maker", [xs.lu_factor, xs.cholesky_factor, xs.qr_factor])
+def test_factor_objects_go_in_and_out_of_vmap(rng, maker):
+    a, b = torch.from_numpy(conditioned(rng, 5, 3, 3, definite=True)), torch.randn(5, 3, 2).double()
+    factors = vmap(maker)(a)
+    assert_close(factors.solve(b), torch.linalg.solve(a, b))
+    assert_close(vmap(lambda f, b: f.solve(b))(maker(a), b), torch.linalg.solve(a, b))
+    assert_close(compiled(lambda f, b: f.solve(b))[0](factors, b), torch.linalg.solve(a, b))
 
 
-@pytest.mark.parametrize("method", ["lu", "crout", "householder", "givens"])
-def test_the_gradient_of_det_is_the_cofactor_matrix(method):
-    (a,) = tracked(torch.tensor(SINGULAR[0], dtype=torch.float64))
-    xs.det(a, method=method).backward()
-    assert_close(a.grad, torch.tensor([[1.0, 0], [-1, 0]]).double())
+def test_a_distributed_tensor_is_refused_with_the_way_out(tmp_path):
+    from torch.distributed.tensor import DeviceMesh, DTensor
+
+    store = torch.distributed.FileStore(str(tmp_path / "store"), 1)
+    with mock.patch.dict(os.environ, GLOO_SOCKET_IFNAME="lo"):
+        torch.distributed.init_process_group("gloo", store=store, rank=0, world_size=1)
+    try:
+        a = DTensor.from_local(torch.eye(2), DeviceMesh("cpu", [0]))
+        with pytest.raises(TypeError, match=r"DTensor.*to_local.*full_tensor"):
+            xs.inv(a)
+    finally:
+        torch.distributed.destroy_process_group()
 
 
-@pytest.mark.parametrize("name", ["lstsq", "pinv"])
-@pytest.mark.parametrize("zero_column", [False, True])
-def test_derivatives_at_constant_low_rank(rng, name, zero_column):
-    left, right, b = (torch.from_numpy(normal(rng, *shape)) for shape in ((4, 2), (2, 3), (4, 2)))
-    right[:, 1] *= not zero_column
+def test_a_wrapper_that_lacks_our_operator_is_refused_by_name():
+    class Sealed(torch.Tensor):
+        @classmethod
+        def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+            return NotImplemented
 
-    def function(left, right, b):
-        return CASES[name][1](left @ right, b)
-
-    assert gradcheck(function, tracked(left, right, b), check_forward_ad=True)
-    assert gradgradcheck(function, tracked(left, right, b), fast_mode=True)
-    (a,) = tracked(torch.from_numpy(of_rank(rng, 9, 4, 3, 2)))
-    scalar(name)(a, b).backward()
-    assert a.grad.isfinite().all()
-
-
-FAILING = {
-    "solve": xs.solve,
-    "givens": partial(xs.solve, method="givens"),
-    "triangular": xs.solve_triangular,
-    "lstsq": lambda a, b, **e: xs.lstsq(a, b, pivot=False, **e).solution,
-    "inv": lambda a, b, **e: xs.inv(a, **e) * b.detach().sum(),
-    "cholesky": lambda a, b, **e: xs.cholesky(a, **e) * b.detach().sum(),
-    "factor": lambda a, b, check, **e: xs.lu_factor(a, check=check, **e).solve(b, check=check),
-}
-
-
-@pytest.mark.parametrize("engine", ["fused", "eager"])
-@pytest.mark.parametrize("name", FAILING)
-def test_a_failed_matrix_adds_nothing_to_any_gradient(rng, name, engine):
-    a, b = torch.from_numpy(conditioned(rng, 3, 3, 3, definite=True)), torch.ones(3, 2).double()
-    a[1], a[2, 1, 1] = 0, torch.nan
-
-    def loss(a, b):
-        return FAILING[name](a, b, check=False, engine=engine).square().sum()
-
-    def penalty(a, b):
-        return grad(loss)(a, b).square().sum()
-
-    for function in (loss, penalty):
-        (ga, gb), (alone_a, alone_b) = (grad(function, (0, 1))(x, b) for x in (a, a[:1]))
-        assert (ga[1:] == 0).all()
-        assert_close((ga[:1], gb), (alone_a, alone_b))
-
-
-def test_b_alone_may_need_a_gradient(rng):
-    a, b = operands(rng, "LU")
-    factors = xs.lu_factor(a)
-    assert gradcheck(factors.solve, tracked(b), check_forward_ad=True)
+    with pytest.raises(TypeError, match=r"Sealed.*plain tensors"):
+        xs.inv(torch.Tensor._make_wrapper_subclass(Sealed, (2, 2)))
 
 
 @pytest.mark.parametrize("name", ["solve", "lu_factor", "slogdet"])
 def test_the_operator_passes_opcheck(rng, name):
-    from xsolve_backends.torch_autograd import compute
-
-    options = {"solve": ("lu", None, None, False), "lu_factor": ("lu", True), "slogdet": ("lu",)}
-    _, task, tensors = read(
-        name, operands(rng, "solve")[: 1 + (name == "solve")], options[name], "auto"
-    )[:3]
+    tensors = operands(rng, "solve")[: 1 + (name == "solve")]
+    _, task, tensors = request_for(getattr(xs, name), *tensors)[:3]
     for engine in ("fused", "eager", "native"):
-        report = torch.library.opcheck(compute, (Computation(task, engine).token, tensors))
+        arguments = computation(task, engine).token, list(tracked(*tensors))
+        report = torch.library.opcheck(torch.ops.xsolve.compute.default, arguments)
         assert set(report.values()) == {"SUCCESS"}
-
-
-@pytest.mark.parametrize("name", ["solve", "det", "qr", "lstsq", "cholesky", "LU", "qr, wide"])
-def test_calls_compile_into_one_graph(rng, name):
-    torch._dynamo.reset()
-    function = torch.compile(scalar(name), fullgraph=True, backend="aot_eager")
-    for batch in [(2,), (5,), (7,)] if name == "solve" else [(2,)]:
-        a, b = tracked(*operands(rng, name, batch=batch))
-        assert_close(torch.autograd.grad(function(a, b), a)[0], grad(scalar(name))(a, b))
 
 
 def test_inductor_compiles_the_very_first_call():
@@ -310,7 +249,7 @@ def test_modes_do_not_lower_precision(rng, engine):
 
 
 def test_tf32_is_kept_out_of_our_products():
-    from xsolve_backends.torch_modes import lowers_precision
+    from xsolve_backends.torch.modes import lowers_precision
 
     assert not lowers_precision("cuda")
     torch.set_float32_matmul_precision("high")

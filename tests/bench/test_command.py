@@ -1,6 +1,7 @@
 """The benchmark command. Nothing here depends on a time."""
 
 import json
+from functools import wraps
 
 import pytest
 
@@ -45,10 +46,8 @@ def test_methods_schedules_and_engines_multiply(capsys):
 
 @pytest.mark.parametrize("factor", [1.0001, float("nan")])
 def test_a_fast_wrong_answer_shows(monkeypatch, capsys, tmp_path, factor):
-    from xsolve.api import solvers
-
-    perform, saved = solvers.perform, str(tmp_path / "run.json")
-    monkeypatch.setattr(solvers, "perform", lambda *args: [perform(*args)[0] * factor])
+    solve, saved = xs.solve, str(tmp_path / "run.json")
+    monkeypatch.setattr(xs, "solve", wraps(solve)(lambda a, b: solve(a, b) * factor))
     assert main([*SMALL, "--backends", "numpy", "--peers", "numpy", "--json", saved]) == 1
     assert capsys.readouterr().out.count("WRONG") == 1
     assert main(["--from-json", saved]) == 1
@@ -72,7 +71,7 @@ def test_an_old_scipy_is_given_no_batch(monkeypatch, capsys):
 
 
 def test_an_error_of_our_own_ends_the_run(monkeypatch):
-    monkeypatch.setattr("xsolve.api.solvers.perform", lambda *args: 1 / 0)
+    monkeypatch.setattr("xsolve.operations.solve.perform", lambda *args, **options: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         main([*SMALL, "--backends", "numpy", "--peers"])
 

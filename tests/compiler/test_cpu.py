@@ -13,9 +13,10 @@ import xsolve as xs
 from acceptance import residual
 from launching import launch, source_for
 from matrices import DTYPES, METHODS, close, conditioned, normal, suited
-from xsolve.compiler import cpu, kernels, llvm
+from xsolve.compiler import kernels, llvm
+from xsolve.compiler.cpu import module as cpu
+from xsolve.compiler.lowering.statements import Splitter
 from xsolve.compiler.processor import Processor
-from xsolve.compiler.statements import Splitter
 
 X86 = "x86_64-unknown-linux-gnu"
 PROCESSORS = {
@@ -25,7 +26,6 @@ PROCESSORS = {
     "arm": Processor("aarch64-unknown-linux-gnu", "generic", "+neon"),
 }
 LOWERINGS = pytest.mark.parametrize("unroll", [True, False], ids=["unrolled", "looped"])
-SOLVE = "lu", None, None, False
 
 
 def runnable(name):
@@ -41,7 +41,7 @@ def runnable(name):
 def test_every_batch_size_on_every_x86(rng, name, dtype, n, unroll):
     n, processor = min(n, 5) if "complex" in dtype else n, runnable(name)
     a, b = normal(rng, 70_001, n, n, dtype=dtype), normal(rng, 70_001, n, 1, dtype=dtype)
-    kernel = kernels.cpu_kernel(source_for("solve", (a, b), SOLVE), processor, unroll)
+    kernel = kernels.cpu_kernel(source_for(xs.solve, a, b), processor, unroll)
     everything, _ = launch(kernel, [a, b])
     assert residual(a, everything, b) < 30
     for count in (0, 1, kernel.lanes - 1, kernel.lanes, kernel.lanes + 1):
@@ -53,7 +53,7 @@ def test_every_batch_size_on_every_x86(rng, name, dtype, n, unroll):
 @LOWERINGS
 def test_spaced_reversed_and_shared_operands(rng, unroll):
     a, b = conditioned(rng, 300, 3, 3), normal(rng, 300, 3, 1)
-    kernel = kernels.cpu_kernel(source_for("solve", (a, b), SOLVE), None, unroll)
+    kernel = kernels.cpu_kernel(source_for(xs.solve, a, b), None, unroll)
     forms = [
         lambda x: x[:100],
         lambda x: x[::3],
@@ -67,7 +67,7 @@ def test_spaced_reversed_and_shared_operands(rng, unroll):
 @LOWERINGS
 @pytest.mark.parametrize(("name", "register"), [("arm", b".2d"), ("avx512", b"%zmm")])
 def test_kernels_compile_for_other_processors(name, register, unroll):
-    program = source_for("solve", (np.eye(7), np.ones(7)), SOLVE).trace()
+    program = source_for(xs.solve, np.eye(7), np.ones(7)).trace()
     text = cpu.lower(program, PROCESSORS[name], True, unroll).text
     assert register in llvm.translate(text, PROCESSORS[name], assembly=True)
 
@@ -91,8 +91,8 @@ def fenced(shape, dtype, at_end):
 @pytest.mark.parametrize("n", [1, 3, 5])
 def test_kernels_stay_between_protected_pages(rng, n, dtype, unroll):
     a, b = conditioned(rng, 70, n, n, dtype=dtype), normal(rng, 70, n, 1, dtype=dtype)
-    for name, operands, options in [("solve", (a, b), SOLVE), ("lu_factor", (a,), ("lu", True))]:
-        kernel = kernels.cpu_kernel(source_for(name, operands, options), None, unroll)
+    for function, operands in [(xs.solve, (a, b)), (xs.lu_factor, (a,))]:
+        kernel = kernels.cpu_kernel(source_for(function, *operands), None, unroll)
         expected = launch(kernel, operands)
         for count in range(1, 2 * kernel.lanes + 1):
             for at_end in (False, True):
@@ -105,7 +105,7 @@ def test_kernels_stay_between_protected_pages(rng, n, dtype, unroll):
 
 def test_a_damaged_permutation_cannot_lead_a_kernel_astray(rng):
     factors = xs.lu_factor(conditioned(rng, 20, 20), engine="fused")
-    factors._state.parts[3][:, 0] = [-(10**9), 10**12, 20, -1] * 5
+    factors._parts[3][:, 0] = [-(10**9), 10**12, 20, -1] * 5
     assert np.isfinite(factors.solve(np.ones(20))).all()
 
 
@@ -142,7 +142,7 @@ def test_a_matrix_gives_the_same_bits_in_any_company(rng, threads, method, n, dt
 @pytest.mark.parametrize("dtype", ["float64", "complex64"])
 def test_skipping_the_second_qr_changes_no_bit(rng, dtype):
     a, b = normal(rng, 200, 12, 7, dtype=dtype), normal(rng, 200, 12, 2, dtype=dtype)
-    program = source_for("lstsq", (a, b), ("householder", None, None, True, None, None, False))
+    program = source_for(xs.lstsq, a, b)
     assert max(statement.spares for statement in Splitter(program.trace()).statements) > 50
     alone = xs.lstsq(a, b).solution
     a[::50, :, 3] = a[::50, :, 1]
@@ -159,7 +159,7 @@ def test_the_largest_matrices(rng, n):
 
 def test_code_does_not_grow_with_the_matrix_or_its_right_sides():
     def instructions(n, k):
-        program = source_for("solve", (np.eye(n), np.ones((n, k))), SOLVE).trace()
+        program = source_for(xs.solve, np.eye(n), np.ones((n, k))).trace()
         return cpu.lower(program, llvm.host(), True).text.count("\n")
 
     assert instructions(64, 64) < 1.5 * instructions(24, 8)
@@ -178,9 +178,9 @@ def test_a_batch_is_never_repacked(rng, layout):
     close(x[-5:], np.linalg.solve(a[-5:], b))
 
 
-def test_a_batch_of_more_than_two_to_the_31_entries(whole, rng):
-    if not whole:
-        pytest.skip("needs 11 GB of memory; --whole runs it")
+@pytest.mark.whole
+def test_a_batch_of_more_than_two_to_the_31_entries(rng):
+    """It needs 11 GB of memory."""
     a = np.empty((2**31 // 16 + 1001, 4, 4), "float32")
     a[...] = np.eye(4)
     a[-1] = conditioned(rng, 4, 4)

@@ -9,25 +9,36 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import xsolve as xs
 from launching import source_for
 from matrices import DTYPES, METHODS, QR_METHODS
-from xsolve.compiler import cuda, llvm
+from xsolve.compiler import llvm
+from xsolve.compiler.cuda import module as cuda
 from xsolve.compiler.processor import GPU
 from xsolve.engines import gpu
 
 ARCHITECTURES = ["sm_75", "sm_80", "sm_90"]
 # A function, its options, the rows for each column, and its right-hand sides.
-SOLVES = [("solve", (method, None, None, False), 1, 1) for method in METHODS]
+SOLVES = [("solve", {"method": method}, 1, 1) for method in METHODS]
 OTHERS = [
-    *(("qr", (method, False, None, None), 1, 0) for method in QR_METHODS),
-    ("lstsq", ("householder", None, None, True, None, None, False), 2, 1),
-    ("inv", ("lu",), 1, 0),
-    ("det", ("lu",), 1, 0),
-    ("cholesky", (False,), 1, 0),
-    ("lu_factor", ("lu", True), 1, 0),
-    ("solve_triangular", (False, False, False, False), 1, 1),
-    ("solve", ("lu", None, None, False), 1, 8),
-    ("pinv", (None, True), 1, 0),
+    *(("qr", {"method": method}, 1, 0) for method in QR_METHODS),
+    ("lstsq", {}, 2, 1),
+    *((name, {}, 1, 0) for name in ("inv", "det", "cholesky", "lu_factor")),
+    ("solve_triangular", {}, 1, 1),
+    ("solve", {}, 1, 8),
+    ("pinv", {}, 1, 0),
+    ("slogdet", {}, 1, 0),
+]
+SWEEP = [
+    pytest.param(
+        problem,
+        dtype,
+        i + j,
+        id="-".join(map(str, (problem[0], *problem[1].values(), problem[3], dtype))),
+        marks=[pytest.mark.whole] if (i + j) % (2 if problem in SOLVES else 4) else [],
+    )
+    for i, problem in enumerate(SOLVES + OTHERS)
+    for j, dtype in enumerate(DTYPES)
 ]
 
 
@@ -43,7 +54,7 @@ def ptxas():
 def fitted(problem, n, dtype):
     name, options, tallness, k = problem
     operands = [np.ones((tallness * n, n), dtype), np.ones((tallness * n, k), dtype)][: 1 + bool(k)]
-    source = source_for(name, operands, options)
+    source = source_for(getattr(xs, name), *operands, **options)
     program = source.trace()
     flat = cuda.fit(program) if tallness * n * (n + k) <= gpu.MOST_ENTRIES else None
     return flat and (program, flat, source.status)
@@ -59,12 +70,8 @@ def assemble(ptxas, path, fit, axes, architectures):
         assert set(re.findall(r"(\d+) bytes (?:spill|stack)", log)) == {"0"}, log
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("problem", SOLVES + OTHERS, ids=lambda p: f"{p[0]}-{p[1][0]}-{p[3]}")
-def test_nothing_spills_up_to_the_limit(ptxas, tmp_path, whole, problem, dtype):
-    place = (SOLVES + OTHERS).index(problem) + DTYPES.index(dtype)
-    if not whole and place % (2 if problem in SOLVES else 4):
-        pytest.skip("--whole sweeps every dtype")
+@pytest.mark.parametrize(("problem", "dtype", "place"), SWEEP)
+def test_nothing_spills_up_to_the_limit(ptxas, tmp_path, whole, problem, dtype, place):
     fits = []
     while fit := fitted(problem, len(fits) + 1, dtype):
         fits.append(fit)

@@ -11,7 +11,8 @@ import pytest
 
 import xsolve as xs
 from matrices import run_python
-from xsolve.compiler import cache, kernels, threads
+from xsolve.compiler import cache, kernels
+from xsolve.compiler.cpu import threads
 
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, signals and modes")
 PRELUDE = """
@@ -291,7 +292,7 @@ def test_kernels_are_bounded_in_memory_and_on_disk(folder, monkeypatch):
     ("ours", "openmp", "count"), [("5", "3", 5), ("", "3,1", 3), ("x", "7", 7)]
 )
 def test_the_default_number_of_threads(monkeypatch, ours, openmp, count):
-    monkeypatch.setattr("xsolve.compiler.threads._chosen", None)
+    monkeypatch.setattr("xsolve.compiler.cpu.threads._chosen", None)
     monkeypatch.setenv("XSOLVE_NUM_THREADS", ours)
     monkeypatch.setenv("OMP_NUM_THREADS", openmp)
     assert xs.get_num_threads() == count

@@ -7,28 +7,27 @@ import numpy as np
 import pytest
 
 import xsolve as xs
-from launching import launch
+from launching import launch, request_for, source_for
 from matrices import DTYPES, METHODS, QR_METHODS, conditioned, normal
-from xsolve.algorithms.setting import PLAIN
-from xsolve.api.requests import read
+from xsolve.algorithms.drivers.setting import PLAIN
 from xsolve.compiler import kernels
-from xsolve.engines import fused
 
 # A function, its options, its extra rows, and whether it has a right-hand side.
 PROBLEMS = [
-    *(("solve", (method, None, None, False), 0, True) for method in METHODS),
-    *(("solve_triangular", (lower, False, False, False), 0, True) for lower in (False, True)),
-    ("solve_triangular", (True, True, True, False), 0, True),
-    *(("inv", (method,), 0, False) for method in ("lu", "cholesky")),
-    *(("det", (method,), 0, False) for method in ("lu", "cholesky", "householder", "givens")),
-    *(("lu", (method, pivot), 0, False) for method in ("lu", "crout") for pivot in (False, True)),
-    *(("cholesky", (upper,), 0, False) for upper in (False, True)),
-    *(("qr", (method, False, None, None), 2, False) for method in QR_METHODS),
-    *(("qr", (method, True, None, None), 1, False) for method in ("householder", "gram-schmidt")),
-    *(("lstsq", (method, None, None, True, None, None, False), 3, True) for method in QR_METHODS),
-    ("lstsq", ("householder", None, None, True, None, None, False), -1, True),
-    ("pinv", (None, True), 1, False),
-    ("matrix_rank", (None, True), 1, False),
+    *(("solve", {"method": method}, 0, True) for method in METHODS),
+    *(("solve_triangular", {"lower": lower}, 0, True) for lower in (False, True)),
+    ("solve_triangular", {"lower": True, "unit_diagonal": True, "adjoint": True}, 0, True),
+    *(("inv", {"method": method}, 0, False) for method in ("lu", "cholesky")),
+    *(("det", {"method": m}, 0, False) for m in ("lu", "cholesky", "householder", "givens")),
+    *(("lu", {"method": m, "pivot": p}, 0, False) for m in ("lu", "crout") for p in (False, True)),
+    *(("cholesky", {"upper": upper}, 0, False) for upper in (False, True)),
+    *(("qr", {"method": method}, 2, False) for method in QR_METHODS),
+    *(("qr", {"method": m, "pivot": True}, 1, False) for m in ("householder", "gram-schmidt")),
+    *(("lstsq", {"method": method}, 3, True) for method in QR_METHODS),
+    ("lstsq", {}, -1, True),
+    ("pinv", {}, 1, False),
+    ("matrix_rank", {}, 1, False),
+    ("slogdet", {}, 0, False),
 ]
 
 
@@ -41,7 +40,9 @@ def with_failures(rng, m, n, dtype):
     return a
 
 
-@pytest.mark.parametrize("problem", PROBLEMS, ids=lambda p: "-".join(map(str, (p[0], *p[1][:2]))))
+@pytest.mark.parametrize(
+    "problem", PROBLEMS, ids=lambda p: "-".join(map(str, (p[0], *p[1].values())))
+)
 def test_a_kernel_computes_what_its_program_does(rng, whole, problem):
     name, options, taller, right_side = problem
     cases = [(3, True), (3, False), (13, False)]
@@ -51,11 +52,12 @@ def test_a_kernel_computes_what_its_program_does(rng, whole, problem):
         for dtype in DTYPES if whole else [DTYPES[place % 4]]:
             a = with_failures(rng, n + taller, n, dtype)
             operands = [a, normal(rng, *a.shape[:-1], 1 + place % 3, dtype=dtype)][: 1 + right_side]
-            backend, task = read(name, operands, options, "fused")[:2]
-            source = fused.source_of(task, fused.slots_of(backend, operands))
+            function = getattr(xs, name)
+            source = source_for(function, *operands, **options)
             found = launch(kernels.cpu_kernel(source, None, unroll), operands)
+            backend, task = request_for(function, *operands, **options)[:2]
             with np.errstate(all="ignore"):
-                expected = task.evaluate(xs.get_backend("numpy").namespace, PLAIN, *operands)
+                expected = task.evaluate(backend.namespace, PLAIN, operands)
             for x, y in zip(found, expected, strict=True):
                 tolerance = 2000 * np.finfo(dtype).eps
                 np.testing.assert_allclose(x, y, rtol=tolerance, atol=tolerance)

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from launching import compiled, launch
 from matrices import normal
-from xsolve.compiler.trace import Slot, trace
-from xsolve.compiler.traced import Untraceable
+from xsolve.compiler.slots import Slot
+from xsolve.compiler.tracing.trace import trace
+from xsolve.compiler.tracing.traced import Untraceable
 
 
 def any_block(pick, x, rows=None, columns=None):
@@ -148,7 +149,7 @@ def test_one_index_takes_a_whole_column_of_a_join():
 @pytest.mark.parametrize(
     "function",
     [
-        lambda xp, x: xp.sin(x),
+        lambda xp, x: xp.sort(x),
         lambda xp, x: x if x > 0 else -x,
         lambda xp, x: x[..., ::2, :],
         lambda xp, x: x[0],

@@ -11,11 +11,11 @@ import torch
 import stand_in
 import xsolve as xs
 from matrices import close, conditioned, normal
-from xsolve.api import shortcuts
-from xsolve.compiler import launcher
-from xsolve.engines import choice, gpu, probe
-from xsolve_backends.lapack import Lapack
-from xsolve_backends.torch_linalg import TorchLinalg
+from xsolve.calls import shortcuts
+from xsolve.compiler.cuda import launcher
+from xsolve.engines import choice, dispatch, gpu, probe
+from xsolve_backends.lapack.routines import Lapack
+from xsolve_backends.torch.linalg import TorchLinalg
 
 
 @pytest.fixture
@@ -28,6 +28,7 @@ def driver(monkeypatch):
     monkeypatch.setattr(probe, "verdicts", {})
     monkeypatch.setattr(choice, "_warned", set())
     monkeypatch.setattr(shortcuts, "known", {})
+    monkeypatch.setattr(dispatch, "plans", {})
     gpu.device.cache_clear()
     yield stand_in.driver
     assert stand_in.driver.contexts == []
@@ -138,7 +139,7 @@ def test_the_real_bindings_without_a_driver_fall_back(system, monkeypatch):
 @pytest.mark.parametrize("method", ["lu", "cholesky", "householder"])
 def test_the_native_engine_keeps_the_contract_without_reading(driver, rng, monkeypatch, method):
     backend, a = stand_in.backend(), conditioned(rng, 3, 20, 20, definite=True)
-    monkeypatch.setattr(backend, "vendor", Lapack())
+    monkeypatch.setattr(backend, "vendor", stand_in.Vendor())
     expected = np.linalg.inv(a[0])
     a[1, 4], a[1, :, 4], a[2, 9, 3] = 0, 0, np.nan
     for _ in range(3):
@@ -151,7 +152,7 @@ def test_the_native_engine_keeps_the_contract_without_reading(driver, rng, monke
 
 def test_a_wrong_vendor_routine_falls_back(driver, monkeypatch):
     backend = stand_in.backend()
-    monkeypatch.setattr(backend, "vendor", Lapack())
+    monkeypatch.setattr(backend, "vendor", stand_in.Vendor())
     monkeypatch.setattr(Lapack, "substitute", lambda self, a, b, lower, unit: b)
     with pytest.warns(RuntimeWarning, match="native.*wrong answer"):
         close(xs.inv(backend.asarray(2 * np.eye(70))), np.eye(70) / 2)
@@ -180,7 +181,7 @@ def test_the_stand_in_has_the_real_signatures(call):
 
 
 def test_rocm_and_mps_never_reach_the_launcher(monkeypatch):
-    from xsolve_backends.torch import on
+    from xsolve_backends.torch.backend import on
 
     assert on.__wrapped__(torch.device("cuda", 0)).memory == (
         "cuda" if not torch.version.hip else None

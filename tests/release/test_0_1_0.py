@@ -72,7 +72,6 @@ def test_factors_of_a_single_matrix_open():
 )
 def test_an_exported_program_loads_and_runs():
     a, b = torch.tensor(MATRIX), torch.tensor(RIGHT_SIDE)
-    xs.det(a.clone().requires_grad_())
     found = torch.export.load(FILES / "values.pt2").module()(a, b)
     torch.testing.assert_close(found, released.everything(a, b))
     close(found[0].numpy(), np.linalg.solve(MATRIX, RIGHT_SIDE))

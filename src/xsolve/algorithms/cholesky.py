@@ -5,8 +5,8 @@
 It needs no pivoting: ‖L Lᴴ − A‖ is about n·eps·‖A‖.
 """
 
-from .arithmetic import divide, inner
-from .arrays import Array, Namespace, above, beside, filled, real_part, rows_from
+from .vocabulary.arithmetic import divide, inner
+from .vocabulary.arrays import Array, Namespace, above, beside, filled, real_part, rows_from
 
 
 def factor(xp: Namespace, a: Array) -> Array:

@@ -1,9 +1,33 @@
-"""Products of pivots that overflow or underflow only if the result itself does."""
+"""Determinants, as products of pivots that overflow or underflow only if the result does."""
 
 import math
 
-from .arithmetic import into_range, magnitude, modulus, phase, safe_range
-from .arrays import Array, Namespace, above, filled, real_part, rows_from
+from . import householder, lu
+from .drivers.factorizations import Householder
+from .drivers.setting import Options, Setting
+from .vocabulary.arithmetic import (
+    divide,
+    into_range,
+    largest,
+    magnitude,
+    modulus,
+    nonzero,
+    phase,
+    safe_range,
+)
+from .vocabulary.arrays import (
+    Array,
+    Namespace,
+    above,
+    adjoint_of,
+    diagonal,
+    filled,
+    on_diagonal,
+    real_part,
+    rows_from,
+)
+from .vocabulary.failure import epsilon
+from .vocabulary.pivoting import permute
 
 # This many moves by T² carry any mantissa past either end of the floating-point range.
 _MOST_SHIFTS = 3
@@ -40,12 +64,42 @@ def product(xp: Namespace, factors: Array) -> Array:
     return value
 
 
-def signed_size(xp: Namespace, factors: Array) -> tuple[Array, Array, Array]:
-    """The product's sign (0 if it is zero), |mantissa| and exponent: slogdet, but for the log."""
+def logarithm(xp: Namespace, factors: Array) -> tuple[Array, Array]:
+    """The product's sign (0 if it is zero), and the logarithm of its absolute value."""
     mantissa, exponent = scaled_product(xp, factors)
-    return xp.where(mantissa == 0, 0, phase(xp, mantissa)), modulus(xp, mantissa), exponent
+    size = xp.log(modulus(xp, mantissa)) + exponent * (2 * math.log(safe_range(xp, mantissa)))
+    return xp.where(mantissa == 0, 0, phase(xp, mantissa)), size
 
 
-def logarithm(xp: Namespace, sign: Array, size: Array, exponent: Array) -> tuple[Array, Array]:
-    """Finish `signed_size`. Kept apart, so that compiled code needs no logarithm."""
-    return sign, xp.log(size) + exponent * (2 * math.log(safe_range(xp, size)))
+def _pivoted_qr(setting: Setting, a: Array) -> Householder:
+    return Householder.of(setting._replace(options=Options("householder", pivot=True)), a, False)
+
+
+def adjugate(setting: Setting, a: Array) -> Array:
+    """det(a)·a⁻¹, which exists for singular matrices too.
+
+    Pivoted QR gives a P = Q D T, with D diagonal and T unit triangular with no entry above 1.
+    The adjugate of D has the products of all pivots but one, and needs no division.
+    """
+    xp, n, qr = setting.xp, a.shape[-1], _pivoted_qr(setting, a)
+    pivots = diagonal(xp, qr.packed)
+    others = product(xp, xp.where(on_diagonal(xp, a, n, n), 1, pivots)).mT
+    orientation = product(xp, householder.determinants(xp, qr.tau)) * qr.sign
+    scaled = others * orientation * adjoint_of(xp, qr.q(n))
+    t = divide(xp, qr.r(), nonzero(xp, pivots))
+    return qr.unpivot(setting.substitute(t, scaled, lower=False, unit=True))
+
+
+def smooth(setting: Setting, a: Array, constant: Array) -> Array:
+    """det a, by steps that have derivatives at a singular matrix too. `constant` is a, held fixed.
+
+    Ordering the columns by pivoted QR puts the zero pivots last. They are then nudged off zero
+    by less than rounding error, which gives the derivatives of a matrix as near as any other.
+    """
+    xp, qr = setting.xp, _pivoted_qr(setting, constant)
+    sizes = modulus(xp, diagonal(xp, qr.packed))
+    least = -largest(xp, -xp.where(sizes == 0, nonzero(xp, largest(xp, sizes)), sizes))
+    nudge = xp.astype(least * epsilon(xp, a), a.dtype)
+    a = permute(xp, a.mT, qr.perm).mT
+    packed, _, sign = lu.factor(xp, a, pivot=True, crout=False, nudge=nudge)
+    return product(xp, diagonal(xp, packed)) * sign * qr.sign

@@ -11,10 +11,19 @@ Q is kept as the (c, s) of every rotation, and is orthogonal to about eps times 
 
 from collections.abc import Sequence
 
-from .arithmetic import divide, into_range, magnitude, nonzero, squared
-from .arrays import Array, Namespace, above, conjugate, counting, detached, filled, one_per_row
-from .rows import Rows, indices, interleave, select
-from .schedules import Stage
+from .vocabulary.arithmetic import divide, into_range, magnitude, nonzero, squared
+from .vocabulary.arrays import (
+    Array,
+    Namespace,
+    above,
+    conjugate,
+    counting,
+    detached,
+    filled,
+    one_per_row,
+)
+from .vocabulary.rows import Rows, indices, interleave, select
+from .vocabulary.schedules import Stage
 
 
 def rotation(xp: Namespace, x: Array, y: Array) -> tuple[Array, Array]:

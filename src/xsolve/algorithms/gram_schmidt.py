@@ -6,10 +6,10 @@
 Solves are backward stable all the same, because `project` and `expand` never multiply by Q.
 """
 
-from .arithmetic import column_scales, divide, inner, nonzero, root, squared, total
-from .arrays import Array, Namespace, above, beside, border, filled
-from .columns import next_column
-from .pivoting import settle
+from .vocabulary.arithmetic import column_scales, divide, inner, nonzero, root, squared, total
+from .vocabulary.arrays import Array, Namespace, above, beside, border, filled
+from .vocabulary.columns import next_column
+from .vocabulary.pivoting import settle
 
 
 def remove(xp: Namespace, q: Array, block: Array) -> tuple[Array, Array]:

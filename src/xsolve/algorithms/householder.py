@@ -4,8 +4,8 @@ Storage is that of LAPACK's geqrf: R on and above the diagonal, the rest of each
 the τ apart. Q = H₁ H₂ ⋯ is orthogonal to about m·eps, whatever the condition of A.
 """
 
-from .arithmetic import column_scales, divide, inner, nonzero, squared, total
-from .arrays import (
+from .vocabulary.arithmetic import column_scales, divide, inner, nonzero, squared, total
+from .vocabulary.arrays import (
     Array,
     Namespace,
     above,
@@ -18,8 +18,8 @@ from .arrays import (
     real_part,
     rows_from,
 )
-from .columns import next_column
-from .pivoting import settle
+from .vocabulary.columns import next_column
+from .vocabulary.pivoting import settle
 
 
 def reflector(xp: Namespace, column: Array, lazy: bool) -> tuple[Array, Array, Array]:

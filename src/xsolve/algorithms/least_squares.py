@@ -5,12 +5,21 @@ Rank differs across a batch, so the rows of R beyond it are masked, not cut off.
 
 from typing import NamedTuple
 
-from .arithmetic import divide, largest, lengths, modulus, nonzero, squared, total
-from .arrays import Array, adjoint_of, counting, diagonal, identity
-from .factorizations import QR, orthogonalize
-from .failure import default_rtol, first_failure
-from .pivoting import permute
-from .setting import Setting
+from .drivers.factorizations import QR, orthogonalize
+from .drivers.setting import Setting
+from .vocabulary.arithmetic import divide, largest, lengths, modulus, nonzero, squared, total
+from .vocabulary.arrays import Array, adjoint_of, counting, diagonal, either, identity
+from .vocabulary.failure import doubted, epsilon, first_failure, rtol_for
+from .vocabulary.pivoting import permute
+
+
+class Limits(NamedTuple):
+    """What decides the rank. Each is a number, or an array with one for each matrix."""
+
+    rtol: Array
+    atol: Array | None
+    noise: Array
+    """A column no longer than this times the longest is rounding noise."""
 
 
 class Revealed(NamedTuple):
@@ -23,33 +32,48 @@ class Revealed(NamedTuple):
     kept: Array
     """Whether each row of R is within the rank."""
     info: Array
-    """Nonzero for a matrix that is not finite, whose rank is −1."""
+    """A failure for a matrix that is not finite, whose rank is −1; a doubt if noise was dropped."""
 
 
-def _rtol(setting: Setting, a: Array) -> float:
-    return default_rtol(setting.xp, a) if setting.options.rtol is None else setting.options.rtol
-
-
-def is_noise(setting: Setting, a: Array, sizes: Array) -> Array:
-    """Whether each column, of the given length, is rounding error beside the longest."""
-    return sizes <= _rtol(setting, a) * largest(setting.xp, sizes)
-
-
-def reveal_rank(setting: Setting, a: Array) -> Revealed:
+def limits_for(setting: Setting, a: Array, *tolerances: Array) -> Limits:
+    """`tolerances` are those of `rtol` and `atol` that are operands."""
     xp, _, options = setting
-    rtol, sizes = _rtol(setting, a), lengths(xp, a).mT
-    info = first_failure(xp, ~xp.isfinite(sizes))
+    given, (m, n), eps = iter(tolerances), a.shape[-2:], epsilon(xp, a)
+    rtol, atol = (next(given) if x == "operand" else x for x in (options.rtol, options.atol))
+    noise = 0.0 if options.scale == "all" else eps if rtol is None else rtol
+    if rtol is None:
+        rtol = max(rtol_for(max(m, options.rows), n, eps), options.coarseness)
+    return Limits(rtol, atol, noise)
+
+
+def reveal_rank(setting: Setting, a: Array, limits: Limits) -> Revealed:
+    """A column counts while its pivot exceeds `rtol` times the first, and `atol` in its units."""
+    (xp, _, options), (rtol, atol, noise) = setting, limits
+    sizes = lengths(xp, a).mT
+    valid, units = xp.isfinite(sizes), nonzero(xp, sizes)
+    for given, tolerance in ((options.rtol, rtol), (options.atol, atol)):
+        if given == "operand":  # Its values may have been out of the checks' reach.
+            valid = valid & (tolerance >= 0)
+    info = first_failure(xp, ~valid)
     if options.scale:
-        noise, sizes = is_noise(setting, a, sizes) & (sizes != 0), nonzero(xp, sizes)
-        a = xp.where(noise.mT, 0, divide(xp, a, sizes.mT))
+        short = (sizes <= noise * largest(xp, sizes)) & (sizes != 0)
+        info = doubted(xp, info, short if atol is None else short & (sizes > atol))
+        if atol is not None:
+            # With each column measured in its own tolerance, the first pivot to fail is the last.
+            floor = atol / (xp.zeros_like(units) + rtol + epsilon(xp, a))
+            units = xp.where(floor > units, floor, units)
+        a = xp.where(short.mT, 0, divide(xp, a, units.mT))
     qr = orthogonalize(setting.but(pivot=True), a)
 
     pivots = modulus(xp, diagonal(xp, qr.packed))
-    stop = first_failure(xp, ~(pivots > rtol * largest(xp, pivots[..., : min(1, qr.steps), :])))
+    counts = pivots > rtol * largest(xp, pivots[..., : min(1, qr.steps), :])
+    r = qr.r() * permute(xp, units, qr.perm).mT if options.scale else qr.r()
+    if atol is not None:
+        counts = counts & (modulus(xp, diagonal(xp, r)) > atol)
+    stop = first_failure(xp, ~counts)
     rank = xp.where(stop == 0, qr.steps, stop - 1)
     kept = counting(xp, a, 0, qr.steps) < rank
-    r = qr.r() * permute(xp, sizes, qr.perm).mT if options.scale else qr.r()
-    return Revealed(qr, xp.where(kept, r, 0), xp.where(info == 0, rank, -1), kept, info)
+    return Revealed(qr, xp.where(kept, r, 0), xp.where(info <= 0, rank, -1), kept, info)
 
 
 def minimum_norm(setting: Setting, revealed: Revealed, coordinates: Array) -> Array:
@@ -60,20 +84,24 @@ def minimum_norm(setting: Setting, revealed: Revealed, coordinates: Array) -> Ar
     # A dropped row of a triangle becomes the equation yᵢ = 0.
     ones = identity(xp, r, k, k)
 
-    # With Rᴴ = Z T, the shortest solution of R x = c is Z y, where Tᴴ y = c.
-    second = orthogonalize(setting.but(pivot=False), adjoint_of(xp, r))
-    t = xp.where(kept, adjoint_of(xp, second.packed[..., :k, :]), ones)
-    x = second.expand(setting.substitute(t, coordinates, lower=True))
-    if k == n:
-        # At full rank the solution is unique, and substitution finds it whatever the units.
-        unique = setting.substitute(xp.where(kept, r, ones), coordinates, lower=False)
-        x = xp.where(rank == n, unique, x)
-    return qr.unpivot(x)
+    def shortest() -> Array:
+        """With Rᴴ = Z T, the shortest solution of R x = c is Z y, where Tᴴ y = c."""
+        second = orthogonalize(setting.but(pivot=False), adjoint_of(xp, r))
+        t = xp.where(kept, adjoint_of(xp, second.packed[..., :k, :]), ones)
+        return second.expand(setting.substitute(t, coordinates, lower=True))
+
+    if k < n:
+        return qr.unpivot(shortest())
+    # At full rank the solution is unique, and substitution finds it whatever the units.
+    unique = setting.substitute(xp.where(kept, r, ones), coordinates, lower=False)
+    return qr.unpivot(either(xp, rank == n, unique, shortest))
 
 
-def at_any_rank(setting: Setting, a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
+def at_any_rank(
+    setting: Setting, a: Array, b: Array, limits: Limits
+) -> tuple[Array, Array, Array, Array]:
     """Returns the solution, the sum of squared residuals, the rank and `info`."""
-    xp, revealed = setting.xp, reveal_rank(setting, a)
+    xp, revealed = setting.xp, reveal_rank(setting, a, limits)
     coordinates, outside = revealed.qr.project(b)
     dropped = xp.where(revealed.kept, 0, coordinates)
     residuals = total(xp, squared(xp, outside)) + total(xp, squared(xp, dropped))

@@ -7,12 +7,19 @@ Doolittle's L has a unit diagonal, and Crout's U has:
 
 Step k subtracts term k of every sum at once, so the forms differ only in what the pivot divides.
 With partial pivoting, ‖P L U − A‖ is about n·eps·‖A‖ times the growth of the entries.
+
+A pivot is only rounding error if it is a few eps of the terms Lᵢₖ Uₖᵢ that were subtracted to
+leave it. `is_noise` tests that, whatever the units of rows and columns. It needs L, so a solve
+first asks the cheaper `is_suspect`, which also holds for some matrices whose rows differ in units.
 """
 
-from .arithmetic import divide, nonzero
-from .arrays import (
+from .substitution import back
+from .vocabulary.arithmetic import divide, largest, magnitude, nonzero, squared, total
+from .vocabulary.arrays import (
     Array,
     Namespace,
+    above,
+    band,
     beside,
     border,
     columns_from,
@@ -21,9 +28,10 @@ from .arrays import (
     filled,
     is_complex,
     rows_from,
+    triangle,
 )
-from .pivoting import exchange, settle
-from .substitution import back
+from .vocabulary.failure import epsilon
+from .vocabulary.pivoting import exchange, settle
 
 
 def choose_pivot(xp: Namespace, column: Array) -> Array:
@@ -89,7 +97,7 @@ def factor(
 ) -> tuple[Array, Array, Array]:
     """Returns L and U packed in one matrix, the pivots on its diagonal; `perm`; and its sign.
 
-    Row i of L U is row perm[i] of `a`, which may be a tall panel.
+    Row i of L U is row perm[i] of `a`, which may be tall or wide.
     """
     picks, rows, columns, packed = reduce(
         xp, a, pivot=pivot, crout=crout, past_zeros=True, nudge=nudge
@@ -100,11 +108,62 @@ def factor(
     return packed, perm, sign
 
 
-def solve(xp: Namespace, a: Array, b: Array, *, crout: bool) -> tuple[Array, Array]:
-    """Returns x with a x = b, and the pivots. Eliminating in [a | b] makes keeping L needless."""
+def solve(xp: Namespace, a: Array, b: Array, *, crout: bool) -> tuple[Array, Array, Array]:
+    """Returns x with a x = b, the pivots, and whether each is suspect.
+
+    Eliminating in [a | b] makes keeping L needless.
+    """
     n = a.shape[-1]
     _, rows, _, reduced = reduce(xp, beside(xp, [a, b]), pivot=True, crout=crout, past_zeros=False)
     for row in reversed(rows):
         reduced = border(xp, row, filled(xp, a, reduced.shape[-2], 1), reduced)
     upper = reduced[..., :, :n]
-    return back(xp, upper, columns_from(reduced, n), crout), diagonal(xp, upper)
+    pivots, squares = diagonal(xp, upper), [squared(xp, filled(xp, a, 1, 1))]
+    running = squared(xp, filled(xp, a, 1, n))
+    for k, row in enumerate(rows[:-1]):
+        terms = row[..., :, 1 : n - k]
+        running = columns_from(running, 1) + squared(
+            xp, terms * row[..., :, :1] if crout else terms
+        )
+        squares.append(running[..., :, :1])
+    x = back(xp, upper, columns_from(reduced, n), crout)
+    return x, pivots, _is_small(xp, pivots, above(xp, squares))
+
+
+def noise_level(n: int, eps: float) -> float:
+    """The size, beside the terms that were subtracted, up to which a pivot is rounding error."""
+    return min(4 * n, 32) * eps
+
+
+def suspect_level(n: int, eps: float) -> float:
+    """The same beside its column of U. No entry of L exceeds 1, so that bounds the terms."""
+    return 2 * noise_level(n, eps)
+
+
+def _is_small(xp: Namespace, pivots: Array, squares: Array) -> Array:
+    """A square that overflows or underflows errs towards suspicion."""
+    level = suspect_level(pivots.shape[-2], epsilon(xp, pivots))
+    return squared(xp, pivots) <= level**2 * squares
+
+
+def is_suspect(xp: Namespace, packed: Array, *, pivot: bool, crout: bool) -> Array:
+    """For each pivot of a square matrix, whether it may be rounding error."""
+    pivots = diagonal(xp, packed)
+    terms = (packed * pivots if crout else packed) if pivot else packed * packed.mT
+    terms = band(xp, terms, -1, packed.shape[-1])
+    return _is_small(xp, pivots, total(xp, squared(xp, terms)).mT)
+
+
+def is_noise(xp: Namespace, packed: Array, *, crout: bool) -> Array:
+    """For each pivot of a square matrix, whether it is rounding error.
+
+    An entry of U may be rounding error itself, so |L||U| stands in for it.
+    """
+    sizes = magnitude(xp, packed)
+    lower = triangle(xp, sizes, lower=True, unit=not crout)
+    upper = triangle(xp, sizes, lower=False, unit=crout)
+    if crout:
+        pivots = diagonal(xp, sizes)
+        lower, upper = lower / nonzero(xp, pivots).mT, upper * pivots
+    terms = largest(xp, lower.mT * xp.matmul(lower, upper)).mT
+    return diagonal(xp, sizes) <= noise_level(packed.shape[-1], epsilon(xp, packed)) * terms

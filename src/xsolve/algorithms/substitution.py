@@ -1,7 +1,7 @@
 """Triangular systems. Each function reads one triangle only, and no diagonal when it is `unit`."""
 
-from .arithmetic import divide, total
-from .arrays import Array, Namespace, above, rows_from
+from .vocabulary.arithmetic import divide, total
+from .vocabulary.arrays import Array, Namespace, above, rows_from
 
 
 def back(xp: Namespace, upper: Array, c: Array, unit: bool) -> Array:

@@ -12,8 +12,10 @@ import threading
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
-from .kernels import Entry
+Entry = tuple[dict[str, Any], bytes]
+"""Facts about a kernel, and its code."""
 
 MOST_BYTES = 256 << 20
 MOST_ENTRIES = 4096
@@ -39,11 +41,12 @@ def folder() -> Path:
 @cache
 def _source_digest() -> str:
     """Any change to the package makes all entries stale."""
-    digest, package = hashlib.sha256(), Path(__file__).parent.parent
-    for part in ("algorithms", "compiler", "engines"):
-        for name in sorted(os.listdir(package / part)):
+    digest = hashlib.sha256()
+    for place, folders, names in os.walk(Path(__file__).parent.parent):
+        folders[:] = sorted(set(folders) - {"__pycache__"})
+        for name in sorted(names):
             if name.endswith((".py", ".pyc")):
-                with open(os.path.join(package, part, name), "rb") as file:
+                with open(os.path.join(place, name), "rb") as file:
                     digest.update(file.read())
     return digest.hexdigest()
 

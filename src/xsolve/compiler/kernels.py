@@ -1,21 +1,25 @@
 """Finds the kernel for a function: in memory, on disk, or by compiling it.
 
-The lowerings and the disk cache are imported when needed, which keeps `import xsolve` quick.
+The tracer, the lowerings and the disk cache are imported when needed, so importing is quick.
 """
+
+from __future__ import annotations
 
 import ctypes
 import struct
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from . import llvm
 from .processor import GPU, Processor
-from .trace import Program, Slot, trace
+from .slots import Slot
+
+if TYPE_CHECKING:
+    from .cache import Entry
+    from .tracing.trace import Program
 
 MOST_IN_MEMORY = 512
 T = TypeVar("T")
-Entry = tuple[dict[str, Any], bytes]
-"""Facts about a kernel, and its code."""
 
 
 class Source(NamedTuple):
@@ -33,6 +37,8 @@ class Source(NamedTuple):
         return repr((self.name, self.inputs, self.bits, self.status))
 
     def trace(self) -> Program:
+        from .tracing.trace import trace
+
         return trace(self.function, self.inputs, self.bits)
 
 
@@ -94,10 +100,10 @@ def cpu_kernel(
         target = processor or llvm.host()
 
         def build() -> Entry:
-            from . import cpu
+            from .cpu import module
 
             program = source.trace()
-            facts = cpu.lower(program, target, source.status, unroll)._asdict()
+            facts = module.lower(program, target, source.status, unroll)._asdict()
             code = llvm.translate(facts.pop("text"), target)
             return facts | {"outputs": program.outputs}, code
 
@@ -111,11 +117,11 @@ def cuda_kernel(source: Source, axes: int) -> CudaKernel:
     key = f"{source.key}{GPU}{axes}"
 
     def build() -> Entry:
-        from . import cuda
+        from .cuda import module
 
         program, ptx = source.trace(), b""
-        if flat := cuda.fit(program):
-            text = cuda.lower(program, flat, source.status, axes)
+        if flat := module.fit(program):
+            text = module.lower(program, flat, source.status, axes)
             ptx = llvm.translate(text, GPU, assembly=True, level=2)
         return {"outputs": program.outputs}, ptx
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .trace import ITEM_SIZES, Slot
+from .slots import ITEM_SIZES, Slot
 
 
 class Layout(NamedTuple):

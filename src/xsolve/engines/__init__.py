@@ -1,1 +1,1 @@
-"""Choosing among, and running on, the eager, fused and native engines."""
+"""Runs the task that it is handed: as a kernel, an array operation at a time, or on LAPACK."""

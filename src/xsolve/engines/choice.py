@@ -5,13 +5,13 @@ import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from xsolve.algorithms.arrays import Array
+from xsolve.algorithms.vocabulary.arrays import Array
 from xsolve.compiler import llvm
+from xsolve.operation import Size, Task, slots_of
 from xsolve_backends import Backend
 
 from . import fused, gpu, native, probe
 from .batches import batch_of
-from .tasks import Task
 
 ENGINES = ("auto", "fused", "eager", "native")
 
@@ -25,6 +25,8 @@ CROSSOVERS = (
 )
 MANY_COLUMNS = 256
 """Above `ALWAYS_FUSED`, LAPACK is the faster with this many right-hand sides for each matrix."""
+FEWEST_REARRANGED = 256
+"""Matrices, from which a kernel repays an operation that only rearranges."""
 
 
 class Choice(NamedTuple):
@@ -54,22 +56,28 @@ def _breakdown(backend: Backend, engine: str) -> str | None:
     return probe.verdicts.get((backend, engine))
 
 
-def _out_of_reach(backend: Backend, task: Task) -> str | None:
+def _out_of_reach(backend: Backend, task: Task, operands: Sequence[Array]) -> str | None:
     if backend.memory is None:
         return f"it cannot reach the memory of {backend.name} arrays on {backend.device}"
-    return fused.too_large(task)
+    return fused.too_large(task, slots_of(backend, operands))
 
 
 def _overflow(backend: Backend, task: Task, operands: Sequence[Array]) -> str | None:
     return gpu.overflow(backend, task, operands) if backend.memory == "cuda" else None
 
 
-def _unprofitable(task: Task, operands: Sequence[Array]) -> str | None:
+def _matrices(task: Task, operands: Sequence[Array]) -> int:
+    at = task.right_side(len(operands))
+    return math.prod(batch_of([x for k, x in enumerate(operands) if k != at]))
+
+
+def _unprofitable(task: Task, size: Size, operands: Sequence[Array]) -> str | None:
     """Why a kernel, though possible, is not the best choice."""
-    m, n, k = task.size
+    (m, n, k, _), matrices = size, _matrices(task, operands)
+    if task.operation.light and matrices < FEWEST_REARRANGED:
+        return "the result is only rearranged from stored factors"
     if m == n <= ALWAYS_FUSED:
         return None
-    matrices = math.prod(operands[0].shape[:-2])
     fewest = next(count for side, count in CROSSOVERS if max(m, n) <= side)
     if matrices < fewest:
         return f"{m}×{n} matrices are compiled for only in batches of {fewest} or more"
@@ -78,41 +86,46 @@ def _unprofitable(task: Task, operands: Sequence[Array]) -> str | None:
     return None
 
 
-def _automatic(backend: Backend, task: Task, operands: Sequence[Array]) -> Choice:
-    why = _out_of_reach(backend, task) or _unprofitable(task, operands)
+def _automatic(backend: Backend, task: Task, size: Size, operands: Sequence[Array]) -> Choice:
+    why = _out_of_reach(backend, task, operands) or _unprofitable(task, size, operands)
     if why is None and (why := _breakdown(backend, "fused")):
         warn_once("fused", why)
     why = why or _overflow(backend, task, operands)
     if why is None:
-        return Choice("fused", f"{task.size.m}×{task.size.n} matrices are small enough to compile")
+        return Choice("fused", f"{size.m}×{size.n} matrices are small enough to compile")
     refusal = native.refusal(backend, task)
     if refusal is None and (refusal := _breakdown(backend, "native")):
         warn_once("native", refusal)
-    many = math.prod(operands[0].shape[:-2]) > task.size.steps
-    if backend.memory == "cuda" and task.options.method == "householder" and many:
-        refusal = refusal or "the vendor's QR loops over the batch"
+    on_gpu = refusal is None and backend.memory == "cuda"
+    if on_gpu and task.options.method == "householder" and _matrices(task, operands) > size.steps:
+        refusal = "the vendor's QR loops over the batch"
     if refusal is None:
         return Choice("native", f"not fused: {why}")
+    if task.operation.composite:
+        return Choice("eager", f"not fused: {why}; each solver inside has its own best engine")
     return Choice("eager", f"not fused: {why}; not native: {refusal}")
 
 
 def choose(backend: Backend, task: Task, operands: Sequence[Array], engine: str) -> Choice:
     """The engine for a call, or a ValueError if the one that was named cannot serve it."""
-    if task.operation.light:
-        return Choice("eager", "the result is only rearranged from stored factors")
-    sizes = *task.size[: 2 + task.operation.right_side], *batch_of(operands)
+    operands = task.unlinked(operands)
+    slots = slots_of(backend, operands)
+    size, at = task.size(slots), task.right_side(len(slots))
+    empty = 0 in (size.m, size.n, at is None or size.k, *batch_of(operands))
+    if task.operation.light and engine != "eager":
+        engine = "auto"
     refusal = None
     if engine == "fused":
-        refusal = _out_of_reach(backend, task) or _breakdown(backend, engine)
-        refusal = refusal or (None if 0 in sizes else _overflow(backend, task, operands))
+        refusal = _out_of_reach(backend, task, operands) or _breakdown(backend, engine)
+        refusal = refusal or (None if empty else _overflow(backend, task, operands))
     elif engine == "native":
         refusal = native.refusal(backend, task) or _breakdown(backend, engine)
     if refusal:
         raise ValueError(
             f'The {engine} engine cannot serve this call: {refusal}. Use engine="auto".'
         )
-    if 0 in sizes:
+    if empty:
         return Choice("eager", "an operand is empty")
     if engine != "auto":
         return Choice(engine, "it was asked for")
-    return _automatic(backend, task, operands)
+    return _automatic(backend, task, size, operands)

@@ -1,82 +1,105 @@
-"""Runs a task on the engine chosen for it, with its right-hand sides arranged to suit."""
+"""Plans how a task runs on the engine chosen for it, and keeps the plan for like operands."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
-from xsolve.algorithms.arrays import Array
-from xsolve.algorithms.problems import Results
+from xsolve.algorithms.drivers.setting import PLAIN, Routines, Setting
+from xsolve.algorithms.vocabulary.arrays import Array, Results
+from xsolve.operation import Task, slots_of
 from xsolve_backends import Backend
 
 from . import eager, fused, gpu, native, probe
 from .batches import as_columns, in_blocks, shared_axes
 from .choice import choose
 from .fused import Report
-from .tasks import Task
 
 _BLOCK_COLUMNS = 32
+_MOST_PLANS = 512
+
+Plan = Callable[[Sequence[Array], Report], Results]
+"""From operands to results, whose `info` is None if it is not reported."""
+
+plans: dict[Hashable, Plan] = {}
 
 
-def is_one_kernel(task: Task, operands: Sequence[Array]) -> bool:
-    """Whether the fused engine takes the operands as they are."""
-    if not task.columnwise:
-        return True
-    refactors = task.name in ("solve", "lstsq") and bool(shared_axes(task, operands))
-    return not refactors and task.size.k <= fused.MOST_COLUMNS
+def _calling(backend: Backend, engine: str) -> Routines:
+    return PLAIN._replace(call=lambda task, operands: run(backend, task, operands, engine))
 
 
-def _run_fused(backend: Backend, task: Task, operands: Sequence[Array], report: Report) -> Results:
-    def again(task: Task, operands: Sequence[Array]) -> Results:
-        return _run_fused(backend, task, operands, report)
-
-    if is_one_kernel(task, operands):
-        return fused.run(backend, task, operands, report)
-    if task.name == "solve":
-        factor = task.with_columns(0)._replace(name="factor")
-        parts = fused.run(backend, factor, operands[:1], Report.NEVER)[:-1]
-        stored = task._replace(name=".solve", options=task.options._replace(rows=task.size.m))
-        return again(stored, [*parts, operands[1]])
-    if task.name == "lstsq" and shared_axes(task, operands):
-        return as_columns(backend.namespace, again, task, operands)
-    return in_blocks(
-        backend.namespace,
-        lambda task, operands: fused.run(backend, task, operands, report),
-        task,
-        operands,
-        _BLOCK_COLUMNS,
-    )
-
-
-def run_on(
-    chosen: str, backend: Backend, task: Task, operands: Sequence[Array], report: Report
-) -> Results:
-    def whole(task: Task, operands: Sequence[Array], report: Report = report) -> Results:
-        if chosen == "fused":
-            # Every thread has registers of its own, so each may as well factor a shared matrix.
-            on = gpu.run if backend.memory == "cuda" else _run_fused
-            return on(backend, task, operands, report)
-        on_array = partial(eager.run, backend)
-        if chosen == "native":
-            on_array = partial(native.run, backend, report=report)
-        if not shared_axes(task, operands):
-            return on_array(task, operands)
+def _rearranged(how: Callable[..., Results], backend: Backend, task: Task, engine: str) -> Plan:
+    def plan(operands: Sequence[Array], report: Report) -> Results:
         with backend.quiet():
-            return as_columns(backend.namespace, on_array, task, operands)
+            again = partial(run, backend, task, engine=engine, report=report)
+            return how(backend.namespace, again, task, operands)
 
-    if backend.memory != "cuda" or chosen == "eager":
-        return whole(task, operands)
-    trial = partial(whole, report=Report.ALWAYS)
-    return probe.guarded(backend, chosen, whole, task, operands, trial)
+    return plan
+
+
+def _on_host(backend: Backend, task: Task, operands: Sequence[Array]) -> Plan:
+    operation = task.operation
+    wide = task.size(slots_of(backend, operands)).k > fused.MOST_COLUMNS
+    if (factored := operation.factored) and (wide or shared_axes(task, operands)):
+        setting = Setting(backend.namespace, _calling(backend, "fused"), task.options)
+        return lambda operands, report: factored(setting, *operands)
+    if wide:
+        return _rearranged(partial(in_blocks, width=_BLOCK_COLUMNS), backend, task, "fused")
+    return fused.HostCall(backend, task, operands)
+
+
+def _on_device(backend: Backend, chosen: str, task: Task, operands: Sequence[Array]) -> Plan:
+    def planned(task: Task, operands: Sequence[Array]) -> Plan:
+        if chosen == "fused":
+            return partial(gpu.run, backend, task)
+        return native.NativeCall(backend, task, operands)
+
+    def trial(task: Task, operands: Sequence[Array]) -> Results:
+        return planned(task, operands)(operands, Report.ALWAYS)
+
+    plan = planned(task, operands)
+    return lambda *call: probe.guarded(backend, chosen, trial, partial(plan, *call))
+
+
+def _plan(backend: Backend, task: Task, operands: Sequence[Array], engine: str) -> Plan:
+    chosen = choose(backend, task, operands, engine).engine
+    if chosen == "fused" and backend.memory == "host":
+        return _on_host(backend, task, operands)
+    # Every GPU thread has registers of its own, so each may as well factor a shared matrix.
+    shared = chosen != "fused" and shared_axes(task, operands)
+    if shared and all(type(size) is int for x in operands for size in x.shape):
+        return _rearranged(as_columns, backend, task, engine)
+    if chosen == "eager":
+        routines = _calling(backend, engine) if task.operation.composite else None
+        return lambda operands, report: eager.run(backend, task, operands, routines)
+    if backend.memory == "cuda":
+        return _on_device(backend, chosen, task, operands)
+    return native.NativeCall(backend, task, operands)
+
+
+def plan_for(backend: Backend, task: Task, operands: Sequence[Array], engine: str) -> Plan:
+    """For operands that are materialized, and have no link."""
+    key = (task, engine, *map(backend.signature, operands))
+    if None in key[2:]:
+        return _plan(backend, task, operands, engine)
+    plan = plans.get(key)
+    if plan is None:
+        if len(plans) >= _MOST_PLANS:
+            plans.clear()
+        plan = plans[key] = _plan(backend, task, operands, engine)
+    return plan
 
 
 def run(
-    backend: Backend, task: Task, operands: Sequence[Array], engine: str, report: Report
+    backend: Backend,
+    task: Task,
+    operands: Sequence[Array],
+    engine: str,
+    report: Report = Report.ALWAYS,
 ) -> Results:
-    """The task's results, for operands that hold their values. `info` is None if not reported."""
-    if task.sourced and not task.pullback:
-        task, operands = task._replace(sourced=False), operands[:-1]
+    """The task's results, for operands that hold their values."""
+    operands = list(map(backend.materialize, task.unlinked(operands)))
     while True:
-        # After a failure the next choice warns and differs, or refuses an engine that was named.
-        with suppress(probe.DeviceFailure):
-            chosen = choose(backend, task, operands, engine).engine
-            return run_on(chosen, backend, task, operands, report)
+        try:
+            return plan_for(backend, task, operands, engine)(operands, report)
+        except probe.DeviceFailure:
+            # The next choice warns and differs, or refuses an engine that was named.
+            plans.clear()

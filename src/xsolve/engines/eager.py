@@ -2,32 +2,27 @@
 
 from collections.abc import Sequence
 
-from xsolve.algorithms import blocked
-from xsolve.algorithms.arrays import Array
-from xsolve.algorithms.problems import Results
-from xsolve.algorithms.setting import BLOCKED, PLAIN, Routines
+from xsolve.algorithms.drivers.setting import Routines, routines_for
+from xsolve.algorithms.vocabulary.arrays import Array, Results
+from xsolve.operation import Task, slots_of
 from xsolve_backends import Backend
 
-from .batches import spread
-from .tasks import Task
-
-
-def routines_for(task: Task) -> Routines:
-    return PLAIN if 0 < task.size.steps <= blocked.PLAIN else BLOCKED
+from .batches import batch_of, spread
 
 
 def run(
     backend: Backend, task: Task, operands: Sequence[Array], routines: Routines | None = None
 ) -> Results:
-    xp = backend.namespace
+    """A composite needs `routines` that can `call`. Its shared operands stay small."""
+    xp, batch = backend.namespace, batch_of(operands)
+    slots = slots_of(xp, operands)
     with backend.quiet():
-        found = task.evaluate(xp, routines or routines_for(task), *spread(xp, operands))
-        found = task.finished(xp, found)
-    # These may be views of an operand, or one constant broadcast over the batch.
-    shared = task.name in (".apply_q", ".q") or task.operation.light
-    return tuple(
-        backend.copy(backend.cast(x, dtype)) if shared or kind in ("index", "code") else x
-        for x, dtype, (kind, _, _) in zip(
-            found, task.dtypes(backend.index_dtype), task.kinds(), strict=True
+        whole = operands if task.operation.composite else spread(xp, operands)
+        found = task.evaluate(xp, routines or routines_for(task.size(slots).steps), whole)
+        # Integers may be one constant, broadcast over the batch.
+        return tuple(
+            x
+            if slot.is_floating and tuple(x.shape[:-2]) == batch
+            else backend.copy(backend.cast(xp.broadcast_to(x, batch + slot.shape), slot.dtype))
+            for x, slot in zip(found, task.results(slots), strict=True)
         )
-    )

@@ -1,64 +1,64 @@
 """The fused engine: the algorithms traced, and compiled into one kernel over the batch."""
 
+import operator
 from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import Any
 
-from xsolve.algorithms.arrays import Array
-from xsolve.algorithms.problems import Results
-from xsolve.algorithms.setting import PLAIN
+from xsolve.algorithms.drivers.setting import PLAIN
+from xsolve.algorithms.vocabulary.arrays import Array, Results
 from xsolve.compiler import kernels
-from xsolve.compiler.host import HostLaunch
+from xsolve.compiler.cpu.host import HostLaunch
 from xsolve.compiler.layout import Layout, lay_out
-from xsolve.compiler.trace import Slot
+from xsolve.compiler.slots import Slot, bits_of
+from xsolve.operation import Task, slots_of
 from xsolve_backends import Backend
 
 from .batches import batch_of
-from .tasks import Task
 
 MOST_STEPS = 64
 MOST_LENGTH = 1024
 MOST_ENTRIES = 8192
 MOST_COLUMNS = 64
 """More right-hand sides than this are solved in blocks."""
+MOST_OPERATIONS = 20_000
+"""Array operations of a composite. Compiling so many takes some seconds."""
 
 
 class Report(Enum):
     """When the caller needs `info`. Leaving it out saves four bytes for each matrix."""
 
     NEVER = 0
-    ON_FAILURE = 1
+    UNLESS_ZERO = 1
     ALWAYS = 2
 
 
-def too_large(task: Task) -> str | None:
-    m, n, _ = task.size
+def too_large(task: Task, slots: Sequence[Slot]) -> str | None:
+    m, n, k, length = task.size(slots)
     if min(m, n) > MOST_STEPS or max(m, n) > MOST_LENGTH or m * n > MOST_ENTRIES:
         return (
             f"a {m}×{n} matrix is too large for it (the limits are {MOST_STEPS} on the shorter "
             f"side, {MOST_LENGTH} on the longer, and {MOST_ENTRIES} entries)"
         )
-    if task.options.complete and m > 2 * MOST_STEPS:
-        return f"a complete {m}×{m} Q is too large for it (the limit is {2 * MOST_STEPS} rows)"
-    if task.pullback and task.size.k > MOST_COLUMNS:
-        return "its gradient rules take few right-hand sides"
+    for rows, columns in (slot.shape for slot in task.results(slots) if not k):
+        if rows * columns > 2 * MOST_ENTRIES:
+            limit = f"the limit is {2 * MOST_ENTRIES} entries"
+            return f"a {rows}×{columns} result is too large for it ({limit})"
+    if length > MOST_OPERATIONS:
+        return f"the program is too large for it (the limit is {MOST_OPERATIONS} array operations)"
     return None
 
 
 def source_of(task: Task, inputs: tuple[Slot, ...]) -> kernels.Source:
-    def function(xp: Any, *operands: Any) -> list[Any]:
-        results = task.evaluate(xp, PLAIN, *operands)
-        dtypes = [x.dtype for x in results] if task.operation.finish else task.dtypes("int64")
-        return [xp.astype(x, dtype) for x, dtype in zip(results, dtypes, strict=True)]
+    def function(xp: Any, *operands: Any) -> Results:
+        def inline(task: Task, operands: Sequence[Any]) -> Results:
+            results = task.evaluate(xp, PLAIN._replace(call=inline), operands)
+            pairs = zip(results, task.results(slots_of(xp, operands)), strict=True)
+            return tuple(xp.astype(x, slot.dtype) for x, slot in pairs)
 
-    bits = 32 if task.real_dtype == "float32" else 64
-    return kernels.Source(repr(task), function, inputs, bits, task.status)
+        return inline(task, operands)
 
-
-def slots_of(backend: Backend, operands: Sequence[Array]) -> tuple[Slot, ...]:
-    return tuple(
-        Slot(backend.dtype_name(x), (int(x.shape[-2]), int(x.shape[-1]))) for x in operands
-    )
+    return kernels.Source(repr(task), function, inputs, bits_of(inputs), task.status)
 
 
 def layout_of(backend: Backend, operands: Sequence[Array]) -> Layout:
@@ -70,37 +70,21 @@ class HostCall:
 
     def __init__(self, backend: Backend, task: Task, operands: Sequence[Array]) -> None:
         kernel = kernels.cpu_kernel(source_of(task, slots_of(backend, operands)))
-        self.backend, self.status = backend, task.status
+        self.backend, self.status, self.batch = backend, task.status, batch_of(operands)
         self.launch = HostLaunch(kernel, layout_of(backend, operands), backend)
         self.outputs = kernel.outputs
-        self.shapes = [batch_of(operands) + slot.shape for slot in kernel.outputs]
+        self.allocators = self.allocating([self.batch + slot.shape for slot in kernel.outputs])
 
-    def allocators(self, shapes: Sequence[tuple[int, ...]]) -> list[Callable[[], Array]]:
+    def allocating(self, shapes: Sequence[tuple[int, ...]]) -> list[Callable[[], Array]]:
         pairs = zip(shapes, self.outputs, strict=False)
         return [self.backend.allocator(shape, slot.dtype) for shape, slot in pairs]
 
+    def info(self, codes: Any) -> Array:
+        return self.backend.from_host(codes.reshape(*self.batch, 1, 1))
+
     def __call__(self, operands: Sequence[Array], report: Report) -> Results:
-        allocators, pointer = self.allocators(self.shapes), self.backend.pointer
         lean = self.status and report is not Report.ALWAYS
-        results = [allocate() for allocate in allocators[: len(allocators) - lean]]
-        pointers = [pointer(x) for x in (*operands, *results)]
-        failed = self.launch(pointers + [0] * lean, (operands, results))
-        if not lean:
-            return tuple(results)
-        if not failed or report is Report.NEVER:
-            return *results, None
-        results.append(allocators[-1]())
-        self.launch([*pointers, pointer(results[-1])], (operands, results))
-        return tuple(results)
-
-
-def run(backend: Backend, task: Task, operands: Sequence[Array], report: Report) -> Results:
-    operands = [backend.materialize(x) for x in operands]
-    return finished(backend, task, HostCall(backend, task, operands)(operands, report))
-
-
-def finished(backend: Backend, task: Task, results: Results) -> Results:
-    if task.operation.finish is None:
-        return results
-    with backend.quiet():
-        return task.finished(backend.namespace, results)
+        results = tuple(map(operator.call, self.allocators[:-1] if lean else self.allocators))
+        arrays = *operands, *results
+        codes = self.launch(list(map(self.backend.pointer, arrays)), arrays)
+        return (*results, None if codes is None else self.info(codes)) if lean else results

@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 from functools import cache
 
-from xsolve.algorithms.arrays import Array
-from xsolve.algorithms.problems import Results
-from xsolve.compiler import kernels, launcher
+from xsolve.algorithms.vocabulary.arrays import Array, Results
+from xsolve.compiler import kernels
+from xsolve.compiler.cuda import launcher
 from xsolve.compiler.layout import Layout
+from xsolve.operation import Task, slots_of
 from xsolve_backends import Backend
 from xsolve_backends.base import CudaBackend
 
@@ -15,7 +16,6 @@ from . import fused
 from .batches import batch_of
 from .fused import Report
 from .probe import DeviceFailure
-from .tasks import Task
 
 MOST_ENTRIES = 256
 """No larger problem can fit in registers, so none is traced to find out."""
@@ -26,16 +26,16 @@ device = cache(launcher.Device)
 def _kernel(
     backend: Backend, task: Task, operands: Sequence[Array], layout: Layout | None = None
 ) -> kernels.CudaKernel:
-    source = fused.source_of(task, fused.slots_of(backend, operands))
+    source = fused.source_of(task, slots_of(backend, operands))
     return kernels.cuda_kernel(source, len(layout.batch) if layout else 1)
 
 
 def overflow(backend: Backend, task: Task, operands: Sequence[Array]) -> str | None:
     """Why one matrix is too much for one thread, if it is."""
-    m, n, k = task.size
+    m, n, k, _ = task.size(slots_of(backend, operands))
     if max(m, n) * (min(m, n) + k) <= MOST_ENTRIES and _kernel(backend, task, operands).ptx:
         return None
-    return f"this {m}×{n} problem in {task.dtype} does not fit in the registers of a GPU thread"
+    return f"this {m}×{n} problem does not fit in the registers of a GPU thread"
 
 
 def missing() -> str | None:
@@ -49,7 +49,6 @@ def missing() -> str | None:
 def run(backend: Backend, task: Task, operands: Sequence[Array], report: Report) -> Results:
     assert isinstance(backend, CudaBackend)
     with backend.on_device():
-        operands = [backend.materialize(x) for x in operands]
         layout, batch = fused.layout_of(backend, operands), batch_of(operands)
         kernel = _kernel(backend, task, operands, layout)
         lean = task.status and report is Report.NEVER
@@ -62,4 +61,4 @@ def run(backend: Backend, task: Task, operands: Sequence[Array], report: Report)
             device(backend.ordinal).launch(kernel.ptx, count, values, backend.stream())
         except launcher.DriverError as error:
             raise DeviceFailure(str(error)) from error
-        return fused.finished(backend, task, (*results, *[None] * lean))
+        return *results, *[None] * lean

@@ -5,47 +5,40 @@ the code that the other engines run. Only where every matrix is ordinary does a 
 that short.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
-from xsolve.algorithms import blocked, determinant
-from xsolve.algorithms.arithmetic import magnitude
-from xsolve.algorithms.arrays import (
+from xsolve.algorithms.drivers import blocked
+from xsolve.algorithms.drivers.setting import Routines
+from xsolve.algorithms.vocabulary.arithmetic import magnitude
+from xsolve.algorithms.vocabulary.arrays import (
     Array,
     Namespace,
+    Results,
     counting,
     diagonal,
     filled,
     on_diagonal,
     unpermuted,
 )
-from xsolve.algorithms.failure import rtol_for
-from xsolve.algorithms.problems import Results
-from xsolve.algorithms.setting import Routines
-from xsolve_backends import Backend, get_backend
+from xsolve.operation import Task, slots_of
+from xsolve_backends import Backend
 from xsolve_backends.protocols import Vendor
 
 from . import eager
-from .batches import spread
+from .batches import batch_of, spread
 from .fused import Report
-from .tasks import Task
 
 
 def refusal(backend: Backend, task: Task) -> str | None:
     """Why this engine cannot serve, if it cannot."""
-    method, pivot = task.options.method, task.options.pivot
-    if method in ("crout", "givens", "gram-schmidt"):
-        return f"LAPACK has no {method} method"
-    if method == "doolittle" and not pivot and task.name != "solve_triangular":
-        return "LAPACK has no LU without pivoting"
+    if task.operation.lapack is None:
+        return "LAPACK has no such routine"
     if backend.vendor is None:
         return f"{backend.name} has no LAPACK for xsolve to call on {backend.device}"
-    if method == "householder" and pivot and not backend.vendor.pivots_columns:
-        return f"{backend.name} has no pivoted QR on {backend.device}"
-    return None
+    return task.operation.lapack(task.options, backend.vendor)
 
 
 class _Adapter:
@@ -123,57 +116,28 @@ def _routines(backend: Backend) -> Routines:
     return Routines(use.substitute, *factors, reflections.apply_q, reflections.build_q)
 
 
-def driver(
-    backend: Backend, task: Task, batch: tuple[int, ...], indices: Sequence[Any] = ((),) * 3
-) -> Callable[[Sequence[Array]], Results | None] | None:
-    """The vendor's short way through a task, for operands that all have this batch.
+class NativeCall:
+    """For any operands like those it was made from."""
 
-    It leaves `info` out, and applies `indices` to the results, which NumPy does the quickest.
-    """
-    name, options, (m, n, _) = task[:3]
-    usual = {
-        "solve": options.method == "doolittle",
-        "inv": options.method == "doolittle",
-        "det": options.method == "doolittle",
-        "cholesky": options.lower,
-        "qr": m >= n and not options.pivot and not options.complete,
-        "lstsq": m >= n and options.pivot,
-    }
-    if task.pullback or not usual.get(name) or backend.vendor is None or backend.memory != "host":
-        return None
-    drive, settings = backend.vendor.drive, []
-    if name == "lstsq":
-        default = rtol_for(m, n, float(np.finfo(task.dtype).eps))
-        settings = [max(default, options.rtol or 0)]
-    rank, from_host = np.full((*batch, 1, 1), n), backend.from_host
-    unmoved = from_host(np.zeros((*batch, 1, 1), int) + np.arange(n)[:, None])
+    def __init__(self, backend: Backend, task: Task, operands: Sequence[Array]) -> None:
+        self.backend, self.task, self.batch = backend, task, batch_of(operands)
+        self.broadcasts = any(x.shape[:-2] != self.batch for x in operands)
+        make, drivers = task.operation.driver, backend.vendor and backend.vendor.drivers
+        slots = slots_of(backend, operands)
+        self.driver = make and drivers and make(drivers, task.options, self.batch, *slots)
 
-    def run(operands: Sequence[Array]) -> Results | None:
-        results = drive(name, tuple(operands), *settings)
-        if results is None:
-            return None
-        if name == "det" and results[0].shape[-2] > 1:
-            with np.errstate(all="ignore"):
-                results = (determinant.product(get_backend("numpy").namespace, results[0]),)
-        elif name == "lstsq":
-            results += (rank.copy(),)
-        shown = []
-        for x, index in zip(results, indices, strict=False):
-            x = x[index] if index else x
-            shown.append(from_host(x) if type(x) is np.ndarray else x)
-        return (*shown, unmoved) if name == "qr" else tuple(shown)
+    def drive(self, operands: Sequence[Array]) -> Results | None:
+        """The driver's results, without `info`, and some perhaps NumPy's; or None."""
+        if self.driver and self.broadcasts:
+            operands = spread(self.backend.namespace, operands)
+        return self.driver and self.driver(*operands)  # type: ignore[no-any-return]
 
-    return run
-
-
-def run(backend: Backend, task: Task, operands: Sequence[Array], report: Report) -> Results:
-    operands = spread(backend.namespace, [backend.materialize(x) for x in operands])
-    batch = tuple(operands[0].shape[:-2])
-    drive = driver(backend, task, batch)
-    results = drive and drive(operands)
-    if not results:
-        return eager.run(backend, task, operands, _routines(backend))
-    if not task.status:
-        return results
-    wanted = report is Report.ALWAYS
-    return *results, backend.from_host(np.zeros((*batch, 1, 1), np.int32)) if wanted else None
+    def __call__(self, operands: Sequence[Array], report: Report) -> Results:
+        backend, results = self.backend, self.drive(operands)
+        if not results:
+            return eager.run(backend, self.task, operands, _routines(backend))
+        if self.task.status:
+            results += (
+                np.zeros((*self.batch, 1, 1), np.int32) if report is Report.ALWAYS else None,
+            )
+        return tuple([backend.from_host(x) if type(x) is np.ndarray else x for x in results])

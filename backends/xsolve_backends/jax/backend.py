@@ -1,0 +1,75 @@
+"""JAX arrays: the generic backend, with what `jit`, `vmap` and `grad` need besides."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import Backend, BackendUnavailableError
+from ..protocols import Array, Arrays, Computation
+from . import primitive
+
+
+class JaxBackend(Backend):
+    def to_numpy(self, x: Array) -> Any:
+        return np.asarray(x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x)
+
+    def synchronize(self) -> None:
+        jax.block_until_ready(jax.live_arrays())
+
+    def dtype_name(self, x: Array) -> str:
+        return str(x.dtype.name)
+
+    @property
+    def index_dtype(self) -> str:
+        return self._default("indexing")  # It changes with the x64 setting.
+
+    def assign(self, out: Array, x: Array) -> None:
+        raise TypeError("JAX arrays cannot be written to. Leave out= away, and use the result.")
+
+    def any(self, info: Array) -> bool | None:
+        try:
+            return bool(jnp.any(info))
+        except jax.errors.ConcretizationTypeError:
+            return None
+
+    def replacements(self) -> dict[str, Any]:
+        # Constants without a device follow the arrays that they meet.
+        return {"device": lambda x: None, "matmul": partial(jnp.matmul, precision="highest")}
+
+    @contextmanager
+    def quiet(self) -> Iterator[None]:
+        """The algorithms broadcast constants and mix dtypes, as the standard allows."""
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            yield
+
+    def link(self, x: Array) -> Array:
+        """Always, so that factor objects have one structure inside and outside of a transform."""
+        return x
+
+    def intercepts(self, operands: Sequence[Array]) -> bool:
+        return any(isinstance(x, jax.core.Tracer) for x in operands)
+
+    def intercept(self, computation: Computation, operands: Sequence[Array]) -> Arrays:
+        return primitive.apply(computation, operands)
+
+
+@cache
+def _on(device: Any) -> Backend:
+    return JaxBackend("jax", jnp, device)
+
+
+def of(x: Array) -> Backend:
+    # JAX places and shards results itself, and refuses operands that it cannot bring together.
+    return _on(None)
+
+
+def named(device: Any) -> Backend:
+    try:
+        return _on(jax.devices(device)[0] if isinstance(device, str) else device)
+    except RuntimeError as error:
+        raise BackendUnavailableError(f"JAX has no device {device!r}: {error}") from error

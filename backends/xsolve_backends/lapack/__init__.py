@@ -1,0 +1,1 @@
+"""LAPACK through SciPy, for arrays in host memory."""

@@ -1,0 +1,161 @@
+"""`protocols.Drivers` on SciPy's LAPACK, with the steps that PyTorch's drivers share."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, wraps
+from typing import Any
+
+import numpy as np
+
+from ..protocols import Array, Arrays
+from . import calls
+from .calls import BLOCK, each, routine
+from .checks import has_full_rank, has_usable_diagonal, is_ordinary, product_factors
+
+Driver = Callable[..., Arrays | None]
+
+
+class _Unusual(Exception):
+    pass
+
+
+def _batched(arrays: int) -> Callable[[Driver], Driver]:
+    """Applies a driver of single matrices, whose first so many arguments are arrays."""
+
+    def decorate(driver: Driver) -> Driver:
+        @wraps(driver)
+        def drive(*arguments: Any) -> Arrays | None:
+            if arguments[0].ndim == 2:
+                return driver(*arguments)
+
+            def one(*matrices: Array) -> Arrays:
+                if found := driver(*matrices, *arguments[arrays:]):
+                    return found
+                raise _Unusual
+
+            try:
+                return each(one, *arguments[:arrays])
+            except _Unusual:
+                return None
+
+        return drive
+
+    return decorate
+
+
+def determinant_factors(packed: Array, swaps: Array, first_row: int) -> Arrays | None:
+    """From getrf's results."""
+    if not is_ordinary(packed):
+        return None
+    pivots, rows = packed.diagonal(0, -2, -1), np.arange(first_row, first_row + packed.shape[-1])
+    return (product_factors(np.where(swaps == rows, pivots, -pivots)),)
+
+
+@np.errstate(all="ignore")
+def stored_lu(a: Array, packed: Array, swaps: Array, level: float) -> Arrays | None:
+    """From getrf's results, with rows counted from 0."""
+    if not is_ordinary(packed, level):
+        return None
+    n = a.shape[-1]
+    exchanges = np.count_nonzero(swaps != np.arange(n), -1, keepdims=True)[..., None]
+    norm = np.abs(a).sum(-2, keepdims=True).max(-1, keepdims=True)
+    sign = (1 - 2 * (exchanges % 2)).astype(a.dtype)
+    return norm, packed, calls.permutation(swaps, n)[..., None], sign
+
+
+def can_solve_with(info: Array, packed: Array) -> bool:
+    return not info.any() and has_usable_diagonal(packed)
+
+
+@np.errstate(all="ignore")
+def make_diagonal_positive(q: Array, r: Array) -> None:
+    """In place. LAPACK's R has a real diagonal."""
+    signs = np.copysign(1, r.diagonal(0, -2, -1).real)
+    q *= signs[..., None, :]
+    r *= signs[..., None]
+
+
+@np.errstate(all="ignore")
+def sums_of_squares(x: Array) -> Array:
+    return np.vecdot(x.mT, x.mT).real[..., None, :]
+
+
+@_batched(2)
+def solve(a: Array, b: Array, level: float) -> Arrays | None:
+    packed, _, x, _ = routine("gesv", a.dtype.char)(a, b)
+    return (x,) if is_ordinary(packed, level) else None
+
+
+@_batched(1)
+def inv(a: Array, level: float) -> Arrays | None:
+    # getri keeps X A − 1 small. Through the transpose it is A X − 1, as with solving for 1.
+    packed, swaps, _ = routine("getrf", a.dtype.char)(a.T)
+    if not is_ordinary(packed, level):
+        return None
+    return (routine("getri", a.dtype.char)(packed, swaps, len(a) * BLOCK, True)[0].T,)
+
+
+def det(a: Array) -> Arrays | None:
+    getrf = routine("getrf", a.dtype.char)
+    packed, swaps = each(lambda x: getrf(x)[:2], a.mT) if a.ndim > 2 else getrf(a.T)[:2]
+    return determinant_factors(packed, swaps, 0)
+
+
+def lu(a: Array, level: float) -> Arrays | None:
+    packed, swaps = each(lambda x: routine("getrf", a.dtype.char)(x)[:2], a)
+    return stored_lu(a, packed, swaps, level)
+
+
+def lu_solve(
+    info: Array, packed: Array, perm: Array, b: Array | None, adjoint: bool
+) -> Arrays | None:
+    def one(packed: Array, perm: Array, b: Array | None = None) -> Arrays:
+        b = np.eye(len(packed), dtype=packed.dtype) if b is None else b
+        if not adjoint:
+            y = calls.substitute(packed, b[perm[:, 0]], True, True)
+            return (calls.substitute(packed, y, False, False),)
+        y = calls.substitute(packed, b, False, False, True)
+        return (calls.substitute(packed, y, True, True, True)[np.argsort(perm[:, 0])],)
+
+    return each(one, packed, perm, *[b] * (b is not None)) if can_solve_with(info, packed) else None
+
+
+def lu_det(packed: Array, sign: Array) -> Arrays | None:
+    if not has_usable_diagonal(packed):
+        return None
+    return (product_factors(np.concatenate([sign[..., 0], packed.diagonal(0, -2, -1)], -1)),)
+
+
+def substitute(a: Array, b: Array, lower: bool, unit: bool, adjoint: bool) -> Arrays | None:
+    if not (unit or has_usable_diagonal(a)):
+        return None
+    return each(lambda x, y: (calls.substitute(x, y, lower, unit, adjoint),), a, b)
+
+
+@_batched(1)
+def cholesky(a: Array) -> Arrays | None:
+    upper, info = routine("potrf", a.dtype.char)(a.T)
+    finite = not info and math.isfinite(routine("asum", a.dtype.char)(upper.diagonal()))
+    return (upper.T,) if finite else None
+
+
+@lru_cache(maxsize=8)
+def _upper_triangle(n: int) -> Array:
+    return np.tri(n, dtype=bool).T
+
+
+@_batched(1)
+def qr(a: Array) -> Arrays:
+    n = a.shape[1]
+    packed, tau, _, _ = routine("geqrf", a.dtype.char)(a, n * BLOCK)
+    r = np.where(_upper_triangle(n), packed[:n], 0)
+    q = routine("orgqr", a.dtype.char)(packed, tau, n * BLOCK, True)[0]
+    make_diagonal_positive(q, r)
+    return q, r
+
+
+@_batched(2)
+def lstsq(a: Array, b: Array, rtol: float) -> Arrays | None:
+    n = a.shape[1]
+    packed, x, _ = routine("gels", a.dtype.char)(a, b, "N", (n + b.shape[1] + BLOCK + 2) * BLOCK)
+    return (x[:n].copy(), sums_of_squares(x[n:])) if has_full_rank(packed[:n], rtol) else None

@@ -1,0 +1,50 @@
+"""PyTorch's own LAPACK and cuSOLVER routines, in the forms that do not wait for the device."""
+
+import torch
+
+from ..lapack.calls import permutation
+from ..lapack.routines import Lapack
+from ..protocols import Array, Drivers
+from . import drivers
+
+
+class TorchLinalg:
+    reflects = True
+
+    def __init__(self, on_host: bool) -> None:
+        self.on_host = self.pivots_columns = on_host
+        # PyTorch exposes no pivoted QR, but SciPy can work on the same memory.
+        self.scipy = Lapack()
+        self.drivers: Drivers | None = drivers if on_host else None
+
+    def lu(self, a: Array) -> tuple[Array, Array, Array]:
+        packed, swaps, _ = torch.linalg.lu_factor_ex(a)
+        exchanges = (swaps != torch.arange(1, swaps.shape[-1] + 1, device=a.device)).sum(-1)
+        if self.on_host:
+            return packed, torch.from_numpy(permutation(swaps.numpy() - 1, a.shape[-2])), exchanges
+        p = torch.lu_unpack(packed, swaps, unpack_data=False)[0]
+        return packed, p.real.argmax(-2), exchanges
+
+    def cholesky(self, a: Array) -> tuple[Array, Array]:
+        lower, info = torch.linalg.cholesky_ex(a)
+        return lower, info
+
+    def householder(self, a: Array, pivot: bool) -> tuple[Array, Array, Array | None]:
+        if not pivot:
+            packed, tau = torch.geqrf(a)
+            return packed, tau, None
+        packed, tau, perm = map(torch.from_numpy, self.scipy.householder(a.numpy(force=True), True))
+        return packed, tau, perm
+
+    def apply_q(self, packed: Array, tau: Array, b: Array, adjoint: bool) -> Array:
+        return torch.ormqr(packed[..., : tau.shape[-1]], tau, b, transpose=adjoint)
+
+    def build_q(self, packed: Array, tau: Array, columns: int) -> Array:
+        steps = tau.shape[-1]
+        reflectors = packed[..., :steps]
+        if columns > steps:
+            reflectors = torch.nn.functional.pad(reflectors, (0, columns - steps))
+        return torch.linalg.householder_product(reflectors, tau)
+
+    def substitute(self, a: Array, b: Array, lower: bool, unit: bool) -> Array:
+        return torch.linalg.solve_triangular(a, b, upper=not lower, unitriangular=unit)

@@ -1,0 +1,108 @@
+"""Questions about PyTorch's global state. All use of its private functions is here."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch._C import _functorch
+from torch.autograd import forward_ad
+
+from ..protocols import Array
+
+_ORDINARY = (torch.Tensor, torch.nn.Parameter)
+under_functorch = torch._C._are_functorch_transforms_active
+_dispatch_modes = torch._C._len_torch_dispatch_stack
+_has_storage = torch._C._has_storage
+under_jit_trace = torch._C._is_tracing
+below_autograd = torch._C._AutoDispatchBelowAutograd
+with_tangents = forward_ad._set_fwd_grad_enabled
+
+
+def in_forward_mode() -> bool:
+    return bool(forward_ad._current_level >= 0)
+
+
+def is_traced() -> bool:
+    """Whether something other than autograd watches each operation."""
+    return bool(under_functorch() or _dispatch_modes() or under_jit_trace())
+
+
+def is_transformed() -> bool:
+    return forward_ad._current_level >= 0 or is_traced()
+
+
+def is_ordinary(x: Array) -> bool:
+    """Whether `x` is no wrapper, and so has memory of its own."""
+    return type(x) in _ORDINARY and _has_storage(x)
+
+
+def is_plain(x: Array) -> bool:
+    return is_ordinary(x) and not (x.requires_grad and torch.is_grad_enabled())
+
+
+def signature(x: Array) -> Hashable:
+    """`Backend.signature`. It runs on every call, so the questions above are spelled out."""
+    if (
+        forward_ad._current_level >= 0
+        or under_functorch()
+        or _dispatch_modes()
+        or under_jit_trace()
+    ):
+        return None
+    if type(x) not in _ORDINARY:
+        return None
+    try:
+        tracked = x.requires_grad and torch.is_grad_enabled()
+        key = x.dtype, x.shape, x.stride(), x.device, x.layout, tracked
+    except RuntimeError:
+        return None
+    return None if x.is_conj() or x.is_neg() or not _has_storage(x) else key
+
+
+def is_readable(x: Array) -> bool:
+    while _functorch.is_functorch_wrapped_tensor(x):
+        if _functorch.is_batchedtensor(x):
+            return False
+        x = _functorch.get_unwrapped(x)
+    proxied = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    wrapper = type(x).__torch_dispatch__ is not torch.Tensor.__torch_dispatch__
+    return not (x.is_meta or wrapper or proxied or under_jit_trace())
+
+
+@contextmanager
+def unwrapped(x: Array) -> Iterator[Array]:
+    """The values under the wrappers of `torch.func`, in a context that adds no new ones."""
+    with torch._C._DisableFuncTorch():
+        while _functorch.is_functorch_wrapped_tensor(x):
+            x = _functorch.get_unwrapped(x)
+        yield x
+
+
+def owning(x: Array) -> Array:
+    """`x`, not known as a view, so that the caller may edit it in place."""
+    return x.detach() if x._is_view() else x
+
+
+def through_old_vmap(
+    function: Callable[[list[Array]], Sequence[Array]], operands: Sequence[Array]
+) -> list[Array]:
+    """Call a function of batches inside the `vmap` of `torch.autograd.functional`."""
+    level = torch._C._vmapmode_increment_nesting() - 1
+    torch._C._vmapmode_decrement_nesting()
+    while True:
+        peeled = [torch._remove_batch_dim(x, level, 1, 0) for x in operands]
+        if level <= 1 or any(x.shape[0] != 1 for x in peeled):
+            break
+        level -= 1
+    return [torch._add_batch_dim(y, 0, level) for y in function(peeled)]
+
+
+def lowers_precision(device_type: str) -> bool:
+    """Whether a float32 `matmul` would be rounded to fewer bits."""
+    if torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type):
+        return True
+    library = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
+    setting = getattr(getattr(library, "matmul", None), "fp32_precision", None)
+    if setting is None:
+        return bool(torch.get_float32_matmul_precision() != "highest")
+    return setting not in ("none", "ieee")

@@ -1,0 +1,1 @@
+"""The methods put to work: in blocks for large matrices, and behind one interface."""

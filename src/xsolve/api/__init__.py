@@ -1,1 +1,0 @@
-"""The public functions and the factor objects: check the arguments, choose an engine, call."""

@@ -1,0 +1,109 @@
+"""The one way from a public function to an engine."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from xsolve.algorithms.vocabulary.arrays import Results
+from xsolve.engines import choice, dispatch
+from xsolve.engines.fused import Report
+from xsolve.operation import Operation
+from xsolve_backends import get_backend
+from xsolve_backends.registry import is_compiling, signatures
+
+from . import shortcuts
+from .arguments import flag, one_of
+from .computation import intercepted
+from .errors import report
+from .operands import HALVES, Request
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Explanation(NamedTuple):
+    backend: str
+    engine: str
+    reason: str
+
+
+def _signature(x: Any) -> Any:
+    return signatures[type(x)](x)
+
+
+def read(operation: Operation, operands: Any, engine: Any, arguments: dict[str, Any]) -> Request:
+    one_of("engine", engine, choice.ENGINES)
+    assert operation.read is not None
+    return operation.read(operands, **arguments)  # type: ignore[no-any-return]
+
+
+def perform(
+    operation: Operation, operands: tuple[Any, ...], engine: Any, check: Any, /, **arguments: Any
+) -> Results:
+    """Check a call with `operation.read`, run it, and return the results that the caller gets."""
+    if is_compiling():
+        # The compiler runs imports for real, so this one registers its function just in time.
+        from .captured import captured
+
+        return captured(operation.name, operands, engine, check, arguments)
+    key: Any
+    try:
+        key = (operation, engine, check, *arguments.values(), *map(_signature, operands))
+        shortcut = shortcuts.known.get(key)
+    except (KeyError, TypeError):
+        key = shortcut = None
+    if shortcut is not None:
+        results = shortcut(operands)
+        if results is not None:
+            return results
+    request, check = read(operation, operands, engine, arguments), flag("check", check)
+    results = _run(request, engine, check)
+    if shortcut is None and key is not None and None not in key[-len(operands) :]:
+        shortcuts.remember(key, request, operands, engine, check, results)
+    return results
+
+
+def _run(request: Request, engine: str, check: bool) -> Results:
+    backend, task, operands = request[:3]
+    if backend.intercepts(operands):
+        if backend.lazy and engine != "auto":
+            explained(request, engine)
+        results = intercepted(backend, task, operands, engine)(operands)
+    else:
+        wanted = Report.UNLESS_ZERO if check else Report.NEVER
+        results = dispatch.run(backend, task, operands, engine, wanted)
+    if check:
+        report(backend, task, operands, results[-1])
+    shown = list(map(backend.squeeze, results, request.axes))
+    if request.dtype in HALVES:
+        halve = [backend.dtype_name(x) == "float32" for x in shown]
+        shown = [
+            backend.cast(x, request.dtype) if h else x for x, h in zip(shown, halve, strict=True)
+        ]
+    return tuple(shown)
+
+
+def explained(request: Request, engine: str) -> Explanation:
+    backend, task, operands = request[:3]
+    if not backend.lazy:
+        return Explanation(backend.name, *choice.choose(backend, task, operands, engine))
+    chosen, reason = choice.choose(get_backend("numpy"), task, operands, engine)
+    return Explanation(backend.name, chosen, f"on each chunk, if large enough: {reason}")
+
+
+def performs(operation: Operation, **fixed: Any) -> Callable[[Function], Function]:
+    """Lets `explain` ask about a public function that hands its keywords on to an operation."""
+
+    def mark(function: Function) -> Function:
+        def request(*operands: Any, **keywords: Any) -> tuple[Request, str]:
+            call = inspect.signature(function).bind(*operands, **keywords)
+            call.apply_defaults()
+            arguments = {
+                k: x for k, x in call.kwargs.items() if k not in ("engine", "check", "out")
+            }
+            engine = call.kwargs["engine"]
+            return read(operation, operands, engine, fixed | arguments), engine
+
+        function._request = request  # type: ignore[attr-defined]
+        return function
+
+    return mark

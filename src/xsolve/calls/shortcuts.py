@@ -1,0 +1,125 @@
+"""The short path: a call like an earlier one skips the checks and the choice of engine."""
+
+import operator
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+
+from xsolve.algorithms.vocabulary.arrays import Array, Results
+from xsolve.engines import dispatch
+from xsolve.engines.fused import HostCall, Report
+from xsolve.engines.native import NativeCall
+from xsolve.engines.probe import DeviceFailure
+
+from .computation import intercepted
+from .errors import report
+from .operands import HALVES, Request
+
+_MOST_KNOWN = 256
+
+Shortcut = Callable[[Sequence[Array]], Results | None]
+"""From the caller's operands to the caller's results. None sends the call the long way."""
+Prepare = Callable[[Sequence[Array]], Sequence[Array]]
+
+known: dict[Hashable, Shortcut] = {}
+
+
+def remember(
+    key: Hashable,
+    request: Request,
+    operands: Sequence[Array],
+    engine: str,
+    check: bool,
+    results: Results,
+) -> None:
+    """Keep what a call has settled, if its operands needed nothing but axes of length 1."""
+    backend, task, prepared = request[:3]
+    pairs = list(zip(operands, prepared, strict=True))
+    if (
+        request.dtype in HALVES
+        or not request.repeatable
+        or any(x.dtype != y.dtype for x, y in pairs)
+    ):
+        return
+    shapes = [None if x.ndim == y.ndim else y.shape for x, y in pairs]
+
+    def prepare(operands: Sequence[Array]) -> Sequence[Array]:
+        if not any(shapes):
+            return operands
+        return [x.reshape(shape) if shape else x for x, shape in zip(operands, shapes, strict=True)]
+
+    request = request._replace(operands=[])  # The caller's arrays must not be kept alive.
+    if backend.intercepts(prepared):
+        shortcut = _to_plan(request, prepare, intercepted(backend, task, prepared, engine), check)
+    elif task.unlinked(prepared) is not prepared:
+        return
+    else:
+        plan = dispatch.plan_for(backend, task, prepared, engine)
+        wanted = Report.UNLESS_ZERO if check else Report.NEVER
+        shortcut = _to_plan(request, prepare, lambda operands: plan(operands, wanted), check)
+        if isinstance(plan, HostCall):
+            shortcut = _to_kernel(request, prepare, plan, check, results)
+        elif isinstance(plan, NativeCall) and plan.driver:
+            shortcut = _to_driver(request, prepare, plan)
+    if len(known) >= _MOST_KNOWN:
+        known.clear()
+    known[key] = shortcut
+
+
+def _to_plan(
+    request: Request, prepare: Prepare, run: Callable[[Sequence[Array]], Results], check: bool
+) -> Shortcut:
+    backend, task, axes = request.backend, request.task, request.axes
+
+    def shortcut(operands: Sequence[Array]) -> Results | None:
+        if backend.memory and 0 in map(backend.pointer, operands):
+            return None
+        operands = prepare(operands)
+        try:
+            results = run(operands)
+        except DeviceFailure:
+            known.clear()
+            return None
+        if check:
+            report(backend, task, operands, results[-1])
+        return tuple(map(backend.squeeze, results, axes))
+
+    return shortcut
+
+
+def _to_kernel(
+    request: Request, prepare: Prepare, call: HostCall, check: bool, example: Results
+) -> Shortcut:
+    # Axes of length 1 take no memory, so results are allocated in their final shape.
+    allocators, count = call.allocating([tuple(x.shape) for x in example]), len(example)
+    allocators += call.allocators[count : len(call.allocators) - call.status]
+    launch, pointer = call.launch, call.backend.pointer
+
+    def shortcut(operands: Sequence[Array]) -> Results | None:
+        results = tuple(map(operator.call, allocators))
+        arrays = *operands, *results
+        pointers = list(map(pointer, arrays))
+        if 0 in pointers:
+            return None
+        codes = launch(pointers, arrays)
+        if codes is not None and check:
+            report(request.backend, request.task, prepare(operands), call.info(codes))
+        return results[:count]
+
+    return shortcut
+
+
+def _to_driver(request: Request, prepare: Prepare, call: NativeCall) -> Shortcut:
+    backend, axes, from_host = request.backend, request.axes, request.backend.from_host
+
+    def shortcut(operands: Sequence[Array]) -> Results | None:
+        results = None if 0 in map(backend.pointer, operands) else call.drive(prepare(operands))
+        # NumPy drops axes the quickest, so that comes first.
+        return results and tuple(
+            [
+                from_host(x.squeeze(lost)) if type(x) is np.ndarray else backend.squeeze(x, lost)
+                for x, lost in zip(results, axes, strict=False)
+            ]
+        )
+
+    return shortcut

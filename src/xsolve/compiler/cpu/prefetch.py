@@ -1,0 +1,64 @@
+"""Asks for a later group's memory a little at a time, while this group is computed."""
+
+from collections.abc import Sequence
+
+from ..lowering.emitter import Emitter, Index
+from ..processor import Processor
+
+_CACHE_LINE = 64
+_DISTANCE = 3072
+
+Stream = tuple[str, Index, int]
+"""An operand's address in this group, the step to the next group, and its bytes in one."""
+
+
+class Prefetcher:
+    DECLARATION = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
+
+    def __init__(
+        self, out: Emitter, streams: Sequence[Stream], processor: Processor, halves: bool
+    ) -> None:
+        self.out, self.is_x86, self.halves = out, processor.is_x86, halves
+        self.streams = [
+            (out.offset(start, out.times(step, -(-_DISTANCE // nbytes))), nbytes)
+            for start, step, nbytes in streams
+            if nbytes >= _CACHE_LINE
+        ]
+        self.done = [0] * len(self.streams)
+
+    def _fetch(self, pointer: str, nbytes: Index, locality: int) -> None:
+        address = self.out.offset(pointer, nbytes)
+        self.out.do(f"call void @llvm.prefetch.p0(ptr {address}, i32 0, i32 {locality}, i32 1)")
+
+    def up_to(self, fraction: float) -> bool:
+        """For straight code: fetch into the first-level cache. Returns whether anything was due."""
+        before = sum(self.done)
+        for k, (pointer, nbytes) in enumerate(self.streams):
+            while self.done[k] < fraction * nbytes:
+                self._fetch(pointer, self.done[k], locality=3)
+                self.done[k] += _CACHE_LINE
+        return sum(self.done) > before
+
+    def alongside(self, fraction: float, value: str) -> str:
+        """Fetch up to `fraction`, and return `value`, tied to this place in the code.
+
+        Nothing depends on a prefetch, so LLVM would gather them all at the end, where they stall
+        the processor. It cannot move them past the empty assembly that `value` goes through.
+        """
+        out = self.out
+        if not self.up_to(fraction) or not self.is_x86:
+            return value
+        width = out.lanes // (1 + self.halves)
+        kind, starts = f"<{width} x {out.scalar}>", range(0, out.lanes, width)
+        parts = [out.shuffle(out.vector, value, "poison", range(k, k + width)) for k in starts]
+        tied = out.value(f'call {kind} asm sideeffect "", "=v,0"({kind} {parts[0]})')
+        return out.shuffle(kind, tied, parts[-1], range(out.lanes))
+
+    def share(self, step: Index, steps: int) -> None:
+        """For a loop: fetch one step's share into the second level, leaving the arena the first."""
+        for pointer, nbytes in self.streams:
+            portion = -(-nbytes // steps)
+            if portion >= _CACHE_LINE // 4:
+                start = self.out.offset(pointer, self.out.times(step, portion))
+                for line in range(0, min(portion, 16 * _CACHE_LINE), _CACHE_LINE):
+                    self._fetch(start, line, locality=2)

@@ -1,0 +1,131 @@
+"""Moves numbers between batch-first memory and lanes.
+
+A tile is 16 bytes from each lane's matrix, transposed in registers. Shuffles within 16 bytes are
+the cheap ones on every processor, and a last tile that overlaps the one before it needs no mask.
+Matrices of very few numbers are moved as whole vectors instead, and sorted by shuffles.
+"""
+
+from collections.abc import Sequence
+
+from ..lowering.emitter import Emitter, Index
+from ..slots import ITEM_SIZES, Slot
+
+_MOST_IN_SHORT = 4
+
+
+class Tiles:
+    """One operand's matrices for a group of lanes."""
+
+    def __init__(self, out: Emitter, slot: Slot, first: str) -> None:
+        self.out, self.first, self.count = out, first, slot.numbers
+        self.item = ITEM_SIZES[slot.dtype] // slot.components
+        self.integer = None if slot.is_floating else f"i{8 * self.item}"
+        width = 16 // self.item
+        self.is_short = 0 < self.count <= _MOST_IN_SHORT
+        self.width = self.count if self.is_short else 1 if self.integer else width
+        self.full = self.count // self.width
+
+    def remainder(self) -> list[tuple[int, int]]:
+        """The (start, width) of the tile that covers what the full ones leave."""
+        left = self.count % self.width
+        return [(self.count - 1, 1) if left == 1 else (self.count - self.width, self.width)][:left]
+
+    def spans(self) -> list[tuple[int, int]]:
+        return [(k * self.width, self.width) for k in range(self.full)] + self.remainder()
+
+    def _addresses(self, start: Index) -> list[str]:
+        out = self.out
+        first = out.offset(self.first, out.times(start, self.item))
+        return [out.offset(first, lane * self.count * self.item) for lane in range(out.lanes)]
+
+    def _load_all(self) -> list[str]:
+        out, size = self.out, self.count * self.out.lanes
+        kind = f"<{size} x {self.integer or out.scalar}>"
+        whole = out.value(f"load {kind}, ptr {self.first}, align 1")
+        picks = [range(k, size, self.count) for k in range(self.count)]
+        return [self._as_real(out.shuffle(kind, whole, "poison", lanes)) for lanes in picks]
+
+    def _store_all(self, values: list[str]) -> None:
+        out, scalar, size = self.out, self.integer or self.out.scalar, self.out.lanes
+        parts = [self._as_stored(value) for value in values]
+        while len(parts) > 2:
+            pairs = zip(parts[::2], [*parts[1::2], "poison"], strict=False)
+            parts = [out.shuffle(f"<{size} x {scalar}>", *pair, range(2 * size)) for pair in pairs]
+            size *= 2
+        picks = [k * out.lanes + lane for lane in range(out.lanes) for k in range(self.count)]
+        whole = out.shuffle(f"<{size} x {scalar}>", parts[0], parts[-1], picks)
+        out.do(f"store <{len(picks)} x {scalar}> {whole}, ptr {self.first}, align 1")
+
+    def _as_real(self, value: str) -> str:
+        out = self.out
+        if not self.integer:
+            return value
+        return out.value(f"sitofp {out.wide(self.integer)} {value} to {out.vector}")
+
+    def _as_stored(self, value: str) -> str:
+        out = self.out
+        if self.integer:
+            value = out.value(f"fptosi {out.vector} {value} to {out.wide('i32')}")
+        if self.integer and self.item != 4:
+            change = "sext" if self.item > 4 else "trunc"
+            value = out.value(f"{change} {out.wide('i32')} {value} to {out.wide(self.integer)}")
+        return value
+
+    def _transposed(self, rows: list[str]) -> list[str]:
+        """Transpose the square that the rows form in each 16 bytes."""
+        out, width = self.out, len(rows)
+
+        def mix(x: str, y: str, pattern: Sequence[int]) -> str:
+            picks = [
+                base + k % width + out.lanes * (k // width)
+                for base in range(0, out.lanes, width)
+                for k in pattern
+            ]
+            return out.shuffle(out.vector, x, y, picks)
+
+        if width == 2:
+            return [mix(rows[0], rows[1], (0, 2)), mix(rows[0], rows[1], (1, 3))]
+        halves = [
+            (mix(rows[0], rows[1], pattern), mix(rows[2], rows[3], pattern))
+            for pattern in ((0, 4, 1, 5), (2, 6, 3, 7))
+        ]
+        return [mix(x, y, pattern) for x, y in halves for pattern in ((0, 1, 4, 5), (2, 3, 6, 7))]
+
+    def load(self, start: Index, width: int) -> list[str]:
+        """The lanes of `width` consecutive numbers."""
+        if self.is_short:
+            return self._load_all()
+        out, addresses = self.out, self._addresses(start)
+        if width == 1:
+            return [self._as_real(out.collect(self.integer or out.scalar, addresses))]
+        rows = []
+        for k in range(width):
+            size = width
+            parts = [
+                out.value(f"load <{size} x {out.scalar}>, ptr {address}, align 1")
+                for address in addresses[k::width]
+            ]
+            while len(parts) > 1:
+                kind, size = f"<{size} x {out.scalar}>", 2 * size
+                pairs = zip(parts[::2], parts[1::2], strict=True)
+                parts = [out.shuffle(kind, x, y, range(size)) for x, y in pairs]
+            rows += parts
+        return self._transposed(rows)
+
+    def store(self, start: Index, values: list[str]) -> None:
+        if self.is_short:
+            return self._store_all(values)
+        out, addresses, width = self.out, self._addresses(start), len(values)
+        if width == 1:
+            scalar, value = self.integer or out.scalar, self._as_stored(values[0])
+            for lane, address in enumerate(addresses):
+                item = out.value(f"extractelement {out.wide(scalar)} {value}, i32 {lane}")
+                out.do(f"store {scalar} {item}, ptr {address}, align 1")
+            return
+        rows = self._transposed(values)
+        for lane, address in enumerate(addresses):
+            first = lane - lane % width
+            part = out.shuffle(
+                out.vector, rows[lane % width], "poison", range(first, first + width)
+            )
+            out.do(f"store <{width} x {out.scalar}> {part}, ptr {address}, align 1")

@@ -1,0 +1,1 @@
+"""The CUDA target: a problem for each thread."""

@@ -1,0 +1,142 @@
+"""Gives each stored array its place in the scratch memory of one thread.
+
+Places count in entries; an entry holds one number for each lane. An array overwrites the one it
+is computed from where it can, so that a shrinking block stays in the first-level cache.
+"""
+
+from bisect import insort
+from collections import defaultdict
+from typing import NamedTuple
+
+from ..tracing.graph import Node, Shape
+from ..tracing.trace import Program
+from .statements import Access, Home, Splitter, Statement, through_view
+
+Box = tuple[int, int, int, int]
+"""First and last row, first and last column."""
+
+
+class Address(NamedTuple):
+    start: int
+    outer: int
+    inner: int
+
+
+def _box(access: Access, extent: Shape) -> Box:
+    (row, column), outer, inner = access[1:]
+    i, j = extent[0] - 1, extent[1] - 1
+    return row, row + i * outer[0] + j * inner[0], column, column + i * outer[1] + j * inner[1]
+
+
+def _overlap(x: Box, y: Box) -> bool:
+    return x[0] <= y[1] and y[0] <= x[1] and x[2] <= y[3] and y[2] <= x[3]
+
+
+def _pitch(node: Node) -> int:
+    """An odd distance between long rows keeps a column out of any one cache set."""
+    rows, columns = node.shape
+    return columns | 1 if columns >= 8 and rows > 1 else columns
+
+
+class Arena:
+    def __init__(self, program: Program, split: Splitter) -> None:
+        self._homes: dict[Node, Home] = {}
+        for node in reversed(split.nodes):
+            if node in split.homes:
+                self._settle(node, Access(node).moved(*split.homes[node]))
+        self._reads: dict[Node, list[tuple[int, Box, Access | None]]] = defaultdict(list)
+        statements, end = split.statements, len(split.statements)
+        for time, statement in enumerate(statements):
+            for k, access in enumerate(statement.reads):
+                if k in statement.indexed:
+                    self._note(time, Access(access.node), access.node.shape, exact=False)
+                elif access.node.op != "table" or access.node in split.stored:
+                    self._note(time, access, statement.extent, exact=True)
+        for result in program.results:
+            for part in result:
+                self._note(end, through_view(Access(part)), part.shape, exact=False)
+
+        reusing = [self._reuse(time, statement) for time, statement in enumerate(statements)]
+        for statement, place in zip(statements, reusing, strict=True):
+            if place:
+                self._settle(statement.target.node, place)
+        writes = [(-1, node) for node in split.nodes if node.op == "input"]
+        writes += [(time, statement.target.node) for time, statement in enumerate(statements)]
+        self._allocate(writes)
+
+    def _settle(self, node: Node, place: Access) -> None:
+        place = self._rooted(place)
+        self._homes[node] = place.node, *place.corner, place.outer != (1, 0)
+
+    def _rooted(self, access: Access) -> Access:
+        while access.node in self._homes:
+            access = access.moved(*self._homes[access.node])
+        return access
+
+    def _note(self, time: int, access: Access, extent: Shape, exact: bool) -> None:
+        access = self._rooted(access)
+        self._reads[access.node].append((time, _box(access, extent), access if exact else None))
+
+    def _reuse(self, time: int, statement: Statement) -> Access | None:
+        """A block that the statement reads entry by entry, and that nothing needs afterwards."""
+        target = statement.target
+        if statement.op != "copy" or target.node in self._homes or target.node.op == "concat":
+            return None
+        if target.node.size < 2:
+            return None
+        for k, read in enumerate(statement.reads):
+            if k in statement.indexed or read.node.op == "table":
+                continue
+            read = self._rooted(read)
+            steps = zip(statement.extent, (read.outer, read.inner), strict=True)
+            if any(count > 1 and step == (0, 0) for count, step in steps):
+                continue
+            box = _box(read, statement.extent)
+            if not any(
+                when >= time and _overlap(box, other) and (when > time or access != read)
+                for when, other, access in self._reads[read.node]
+            ):
+                long = 2 if statement.extent[0] > 1 else 3
+                if read[long] == target[long]:
+                    return Access(read.node, read.corner)
+                return Access(read.node, read.corner, (0, 1), (1, 0))
+        return None
+
+    def _allocate(self, writes: list[tuple[int, Node]]) -> None:
+        last: dict[Node, int] = defaultdict(int)
+        touches = [(reads[-1][0], node) for node, reads in self._reads.items() if reads]
+        for time, node in touches + writes:
+            root = self._rooted(Access(node)).node
+            last[root] = max(last[root], time)
+        self._starts: dict[Node, int] = {}
+        self.size = 0
+        live: list[tuple[int, int, int]] = []
+        for time, node in writes:
+            root = self._rooted(Access(node)).node
+            if root in self._starts:
+                continue
+            live = [span for span in live if span[2] >= time]
+            need, start = root.shape[0] * _pitch(root), 0
+            for begin, end, _ in live:
+                if begin - start >= need:
+                    break
+                start = end
+            insort(live, (start, start + need, last[root]))
+            self._starts[root], self.size = start, max(self.size, start + need)
+
+    def address(self, access: Access) -> Address:
+        root, *pairs = self._rooted(access)
+        pitch = _pitch(root)
+        corner, outer, inner = (row * pitch + column for row, column in pairs)
+        return Address(self._starts[root] + corner, outer, inner)
+
+    def places(self, node: Node) -> list[int]:
+        """The place of each entry of a stored node, or of a view of one, row by row."""
+        if node.size == 0:
+            return []
+        start, outer, inner = self.address(through_view(Access(node)))
+        return [
+            start + i * outer + j * inner
+            for i in range(node.shape[0])
+            for j in range(node.shape[1])
+        ]

@@ -1,0 +1,211 @@
+"""Lowering for larger programs: loop nests over a scratch arena.
+
+The steps of an algorithm repeat the same few nests with other bounds and addresses. Each such
+nest is compiled once, as a routine, and a table lists the calls and their arguments. So the code
+does not grow with the matrices.
+"""
+
+import struct
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from ..tracing.graph import COSTS, Node, rounded
+from ..tracing.trace import Program
+from .arena import Arena
+from .emitter import Emitter, Index
+from .nests import Nest
+from .statements import Access, Expression, Splitter, Statement
+
+_FIRST_LEVEL_CACHE = 32 << 10
+
+Arguments = list[int | None]
+"""Two trip counts, then (start, outer step, inner step) for the target and each read.
+
+None is the step of a loop that runs once, which may be anything.
+"""
+
+
+@dataclass
+class Routine:
+    op: str
+    expression: Expression
+    calls: list[Arguments] = field(default_factory=list)
+
+    def suits(self, arguments: Arguments) -> bool:
+        """Whether the same reads stay put in each loop as in the first, largest, call."""
+        model = self.calls[0]
+        if any(model[k] == 1 and arguments[k] != 1 for k in (0, 1)):
+            return False
+        return all(
+            given is None or first is None or (given == 0) == (first == 0)
+            for k, (given, first) in enumerate(zip(arguments, model, strict=True))
+            if k > 2 and k % 3 != 2
+        )
+
+    def fixed(self) -> list[int | None]:
+        """Each argument's value if all calls agree on it, else None."""
+        choices = [set(column) - {None} or {0} for column in zip(*self.calls, strict=True)]
+        return [values.pop() if len(values) == 1 else None for values in choices]
+
+
+class Looped:
+    def __init__(self, program: Program, lanes: int, registers: int) -> None:
+        split = Splitter(program)
+        self.program, self.arena = program, Arena(program, split)
+        # Two registers to an entry share the cost of loops and calls, while the cache holds them.
+        if 2 * self.arena.size * lanes * program.bits // 8 <= _FIRST_LEVEL_CACHE:
+            lanes, registers = 2 * lanes, registers // 2
+        self.lanes, self.registers = lanes, registers
+        self.entry_bytes = lanes * program.bits // 8
+        self.inputs = {node.attr: node for node in split.nodes if node.op == "input"}
+        self.words: list[int] = []
+        self.numbers: list[float] = []
+        self._tables: dict[tuple[Node, bool], int] = {}
+        self.work = sum(
+            s.extent[0] * s.extent[1] * COSTS.get(s.expression[0], 1) + 8 for s in split.statements
+        )
+        self.steps = len(split.statements)
+
+        calls = [self._arguments(statement) for statement in split.statements]
+        self.routines: list[Routine] = []
+        chosen = self._share_routines(split.statements, calls)
+        self._fixed = [routine.fixed() for routine in self.routines]
+        self._write_script(split.statements, chosen, calls)
+
+    def _write_script(
+        self, statements: list[Statement], chosen: list[int], calls: list[Arguments]
+    ) -> None:
+        """A step is a routine's number and arguments, or -1, a flag's place and a distance."""
+        steps = []
+        for number, arguments in zip(chosen, calls, strict=True):
+            pairs = zip(arguments, self._fixed[number], strict=True)
+            steps.append([number, *(given or 0 for given, fixed in pairs if fixed is None)])
+        for k, statement in enumerate(statements):
+            if statement.spares:
+                spared = sum(map(len, steps[k + 1 : k + 1 + statement.spares]))
+                steps[k] += [-1, calls[k][2] or 0, 4 * spared]
+                self.steps -= statement.spares - 1
+        self._script = self.record([word for step in steps for word in step]), len(self.words)
+
+    def record(self, words: Sequence[int]) -> int:
+        """Add integers to the module's table, and return their position."""
+        self.words += words
+        return len(self.words) - len(words)
+
+    def _share_routines(self, statements: list[Statement], calls: list[Arguments]) -> list[int]:
+        alike: dict[object, list[int]] = defaultdict(list)
+        chosen = [0] * len(calls)
+        sizes = [(min(s.extent) > 1, s.extent[0] * s.extent[1]) for s in statements]
+        for k in sorted(range(len(calls)), key=sizes.__getitem__, reverse=True):
+            key = statements[k].op, statements[k].expression
+            number = next((n for n in alike[key] if self.routines[n].suits(calls[k])), None)
+            if number is None:
+                number = len(self.routines)
+                alike[key].append(number)
+                self.routines.append(Routine(*key))
+            self.routines[number].calls.append(calls[k])
+            chosen[k] = number
+        return chosen
+
+    def _arguments(self, statement: Statement) -> Arguments:
+        kinds = _read_kinds(statement.expression)
+        rows, columns = statement.extent
+        arguments: Arguments = [rows, columns]
+        for k, access in enumerate([statement.target, *statement.reads], -1):
+            kind = kinds.get(k, "load")
+            if kind in ("table", "index"):
+                start, outer, inner = self._in_table(access, kind == "index")
+            else:
+                start, outer, inner = (n * self.entry_bytes for n in self.arena.address(access))
+            if kind == "step":
+                arguments += [access.corner[0], outer, 0]
+            else:
+                arguments += [start, outer if rows > 1 else None, inner if columns > 1 else None]
+        return arguments
+
+    def _in_table(self, access: Access, as_words: bool) -> tuple[int, int, int]:
+        key = access.node, as_words
+        if key not in self._tables:
+            if as_words:
+                self._tables[key] = self.record([int(value) for value in access.node.attr])
+            else:
+                self._tables[key] = len(self.numbers)
+                self.numbers += (rounded(float(x), self.program.bits) for x in access.node.attr)
+        size = 4 if as_words else self.program.bits // 8
+        start = self._tables[key] + access.corner[0]
+        return start * size, access.outer[0] * size, access.inner[0] * size
+
+    def definitions(self) -> list[str]:
+        """The routines and the tables. Call it last: others may still `record`."""
+        real = "f" if self.program.bits == 32 else "d"
+        parts = [_blob("words", "i", self.words), _blob("numbers", real, self.numbers)]
+        for number, routine in enumerate(self.routines):
+            out = Emitter(self.program.bits, self.lanes)
+            arguments: list[Index] = []
+            position = 0
+            for fixed in self._fixed[number]:
+                position += fixed is None
+                arguments.append(out.word("%call", position) if fixed is None else fixed)
+            work = sum((call[0] or 0) * (call[1] or 0) for call in routine.calls)
+            tallest = max(call[0] or 0 for call in routine.calls)
+            hot = tallest > 1 and work * 50 > self.work and routine.expression[0] not in COSTS
+            Nest(out, routine.op, routine.expression, arguments).emit(
+                min(tallest, self.registers // 4) if hot else 1
+            )
+            header = f"internal void @routine{number}(ptr noalias %arena, ptr noalias %call)"
+            parts.append(out.function(header + " noinline nounwind"))
+        return parts
+
+    def emit(self, out: Emitter, between: Callable[[Index], None]) -> None:
+        """Write the loop that makes the calls, running `between(step)` before each."""
+
+        def step(i: str, call: str) -> tuple[str, list[str]]:
+            between(i)
+            label = out.name()
+            numbers = range(-1, len(self.routines))
+            cases = " ".join(f"i32 {k}, label %{label}.{k}" for k in numbers)
+            out.do(f"switch i32 {out.value(f'load i32, ptr {call}')}, label %{label}.no [{cases}]")
+            out.begin(f"{label}.no")
+            out.do("unreachable")
+            lengths = []
+            for k in numbers:
+                out.begin(f"{label}.{k}")
+                if k < 0:
+                    length = _jump(out, call)
+                else:
+                    out.do(f"call void @routine{k}(ptr %arena, ptr {call})")
+                    length = 4 + 4 * self._fixed[k].count(None)
+                out.do(f"br label %{label}")
+                lengths.append(f"[{length}, %{label}.{k}]")
+            out.begin(label)
+            call = out.offset(call, out.value(f"phi i64 {', '.join(lengths)}"))
+            return out.value(f"icmp ne ptr {call}, {last}"), [str(out.add(i, 1)), call]
+
+        first, last = (out.offset("@words", 4 * position) for position in self._script)
+        if self.routines:
+            out.repeat(step, ["0", first], ["i64", "ptr"])
+
+
+def _jump(out: Emitter, call: str) -> Index:
+    """The bytes to the next step: past the spare ones, if the flag is set in every lane."""
+    flag = out.value(f"load {out.vector}, ptr {out.offset('%arena', out.word(call, 1))}")
+    needed = out.any_lane(out.operation("eq", flag, out.constant(0.0)))
+    return out.add(out.value(f"select i1 {needed}, i64 0, i64 {out.word(call, 2)}"), 12)
+
+
+def _read_kinds(expression: Expression) -> dict[int, str]:
+    op, *args = expression
+    if op in ("pick", "gather"):
+        return {args[0] + 1: "index" if op == "pick" else "load", args[0] + 2: "step"}
+    if op in ("load", "table"):
+        return {args[0]: op}
+    if op == "constant":
+        return {}
+    return {k: kind for arg in args for k, kind in _read_kinds(arg).items()}
+
+
+def _blob(name: str, code: str, values: Sequence[float]) -> str:
+    data = struct.pack(f"<{len(values) + 1}{code}", *values, 0)
+    text = "\\" + data.hex("\\")
+    return f'@{name} = internal constant [{len(data)} x i8] c"{text}", align 8'

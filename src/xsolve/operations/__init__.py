@@ -1,0 +1,1 @@
+"""The public functions. Each stands beside the `Operation` that it runs."""

@@ -1,0 +1,253 @@
+"""Determinants, from the matrix or from its stored factors."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xsolve.algorithms import determinant
+from xsolve.algorithms.drivers.factorizations import (
+    QR_METHODS,
+    Factorization,
+    as_read,
+    factorize,
+    with_lu,
+)
+from xsolve.algorithms.drivers.setting import Options, Setting
+from xsolve.algorithms.vocabulary.arithmetic import magnitude, modulus
+from xsolve.algorithms.vocabulary.arrays import (
+    Array,
+    Results,
+    adjoint_of,
+    anywhere,
+    conjugate,
+    either,
+    is_complex,
+)
+from xsolve.calls.operands import (
+    NUMBER,
+    Axes,
+    Given,
+    Request,
+)
+from xsolve.calls.perform import perform, performs
+from xsolve.compiler.slots import Shape
+from xsolve.operation import (
+    Driver,
+    Gradients,
+    Operation,
+    Role,
+    Slot,
+    like,
+    real_like,
+)
+from xsolve_backends import get_backend
+from xsolve_backends.protocols import Drivers
+
+from . import methods, stored
+from .inverse import INV, STORED_INV, is_singular
+
+
+class SlogdetResult(NamedTuple):
+    sign: Array
+    logabsdet: Array
+
+
+def _check(name: str, options: Options, shape: Shape) -> None:
+    stored.needs_square(name, options, shape)
+    if options.method == "gram-schmidt":
+        raise ValueError(
+            "Gram-Schmidt loses the determinant's sign. Use another method, or for its size "
+            'qr_factor(a, method="gram-schmidt").abs_det(), the QR.abs_det() member.'
+        )
+
+
+def _request(operation: Operation, operands: Sequence[Any], method: Any, *axes: Axes) -> Request:
+    given = Given.of(operands)
+    shape = given.matrix(operation.name, square=True)
+    options = methods.method_options(shape, methods.SQUARE_METHODS, method)
+    _check(operation.name, options, shape)
+    return given.request(operation, options, *axes)
+
+
+def _det(factors: Factorization) -> Results:
+    return (determinant.product(factors.setting.xp, factors.pivots()),)
+
+
+def _slogdet(factors: Factorization) -> Results:
+    return determinant.logarithm(factors.setting.xp, factors.pivots())
+
+
+def _adjugate(setting: Setting, a: Array, det: Array, inverse: Array, info: Array) -> Results:
+    """det(a)·a⁻¹: from those two, unless either is in doubt or out of range."""
+    xp = setting.xp
+    usual, least = det * inverse, float(xp.finfo(a.dtype).smallest_normal)
+    ordinary = (info == 0) & (magnitude(xp, det) > least) & ~anywhere(xp, ~xp.isfinite(usual))
+    return (either(xp, ordinary, usual, lambda: determinant.adjugate(setting, a)),)
+
+
+def _adjugate_rule(setting: Setting, operands: Results, results: Results, g: Results) -> Gradients:
+    """Composition cannot reach a singular matrix, so this follows the steps of an elimination."""
+    xp = setting.xp
+
+    def smooth(a: Array) -> Results:
+        return (determinant.smooth(setting, a, xp.constant(a)),)
+
+    def adjugate(a: Array) -> Results:
+        return (adjoint_of(xp, xp.pull(smooth, [a], [xp.ones_like(operands[1])])[0]),)
+
+    return xp.pull(adjugate, operands[:1], g)  # type: ignore[no-any-return]
+
+
+_ADJUGATE = Operation(
+    "adjugate",
+    _adjugate,
+    results=lambda options, a, *_: [a],
+    operands=(Role.VARYING, Role.FIXED, Role.FIXED, Role.FIXED),
+    rule=_adjugate_rule,
+    lapack=lambda options, vendor: None,
+)
+
+
+def _inverted(setting: Setting, a: Array, parts: Results) -> Results:
+    """In a rule: the inverse and `info`. QR gives up on matrices whose determinant it can find."""
+    if setting.options.method in QR_METHODS:
+        return INV(with_lu(setting), as_read(setting, a))
+    return STORED_INV(setting, *parts, a) if parts else INV(setting, a)
+
+
+def _det_rule(
+    setting: Setting, parts: Results, b: Results, link: Results, results: Results, g: Results
+) -> Gradients:
+    (a,), (det,) = link, results
+    if setting.options.method in QR_METHODS:  # It must come from the pivots of the inverse.
+        (det,) = DET(with_lu(setting), as_read(setting, a))
+    varying = methods.as_varying(setting, a)
+    (adjugate,) = _ADJUGATE(with_lu(setting), varying, det, *_inverted(setting, a, parts))
+    return [methods.as_written(setting, g[0] * adjoint_of(setting.xp, adjugate))]
+
+
+def _slogdet_rule(
+    setting: Setting, parts: Results, b: Results, link: Results, results: Results, g: Results
+) -> Gradients:
+    xp, weight, (inverse, _) = setting.xp, g[1], _inverted(setting, link[0], parts)
+    if is_complex(xp, inverse):
+        weight = weight + xp.imag(g[0] * conjugate(xp, results[0])) * 1j
+    return [methods.as_written(setting, weight * adjoint_of(xp, inverse))]
+
+
+def _multiplied(found: Results | None) -> Results | None:
+    if found is None or found[0].shape[-2] == 1:
+        return found
+    with np.errstate(all="ignore"):
+        return (determinant.product(get_backend("numpy").namespace, found[0]),)
+
+
+def _driver(drivers: Drivers, options: Options, *_: Any) -> Driver | None:
+    return (lambda a: _multiplied(drivers.det(a))) if options.method == "doolittle" else None
+
+
+def _stored_driver(drivers: Drivers, options: Options, *_: Any) -> Driver | None:
+    def drive(norm: Array, info: Array, packed: Array, perm: Array, sign: Array) -> Any:
+        return _multiplied(drivers.lu_det(packed, sign))
+
+    return drive if options.method == "doolittle" else None
+
+
+def _number(options: Options, a: Slot) -> list[Slot]:
+    return [like(a, 1, 1)]
+
+
+def _sign_and_size(options: Options, a: Slot) -> list[Slot]:
+    return [like(a, 1, 1), real_like(a, 1, 1)]
+
+
+STORED_DET = stored.member(
+    ".det", _det, _number, [NUMBER], rule=_det_rule, check=_check, driver=_stored_driver
+)
+STORED_SLOGDET = stored.member(
+    ".slogdet",
+    _slogdet,
+    _sign_and_size,
+    [NUMBER, NUMBER],
+    rule=_slogdet_rule,
+    check=_check,
+    failed=is_singular,
+)
+DET = Operation(
+    "det",
+    lambda setting, a: _det(factorize(setting, a, stored=True)),
+    results=_number,
+    read=lambda operands, method: _request(DET, operands, method, NUMBER),
+    rule=lambda setting, *point: _det_rule(setting, (), (), *point),
+    factored=stored.by_way_of_factors(STORED_DET),
+    lapack=methods.lapack_lacks,
+    driver=_driver,
+)
+SLOGDET = Operation(
+    "slogdet",
+    lambda setting, a: _slogdet(factorize(setting, a, stored=True)),
+    results=_sign_and_size,
+    read=lambda operands, method: _request(SLOGDET, operands, method, NUMBER, NUMBER),
+    rule=lambda setting, *point: _slogdet_rule(setting, (), (), *point),
+    failed=is_singular,
+    factored=stored.by_way_of_factors(STORED_SLOGDET),
+    lapack=methods.lapack_lacks,
+)
+ABS_DET = stored.member(
+    ".abs_det",
+    lambda f: (determinant.product(f.setting.xp, modulus(f.setting.xp, f.pivots())),),
+    lambda options, a: [real_like(a, 1, 1)],
+    [NUMBER],
+    rule=stored.through(lambda setting, parts, a: [setting.xp.abs(DET(with_lu(setting), a)[0])]),
+    check=stored.needs_square,
+    failed=is_singular,
+)
+
+
+@performs(DET)
+def det(a: Any, /, *, method: str = "lu", engine: str = "auto") -> Array:
+    """The determinant. It overflows only if its value does.
+
+    A singular matrix gives 0. One that is not finite, or that fails Cholesky's method, gives NaN.
+
+    Parameters
+    ----------
+    a : (..., n, n) array
+    method : {"lu", "doolittle", "crout", "cholesky", "householder", "givens"}
+    engine : {"auto", "fused", "eager", "native"}
+
+    Returns
+    -------
+    (...) array
+
+    Examples
+    --------
+    >>> float(xs.det([[0, 2], [3, 0]]))
+    -6.0
+    """
+    return perform(DET, (a,), engine, False, method=method)[0]
+
+
+@performs(SLOGDET)
+def slogdet(a: Any, /, *, method: str = "lu", engine: str = "auto") -> SlogdetResult:
+    """The determinant's sign, and the logarithm of its absolute value.
+
+    Parameters
+    ----------
+    a, method, engine
+        As for `det`.
+
+    Returns
+    -------
+    sign : (...) array
+        Of absolute value 1; or 0 for a singular matrix.
+    logabsdet : (...) real array
+
+    Examples
+    --------
+    >>> sign, logabsdet = xs.slogdet([[0, 1], [1, 0]])
+    >>> float(sign), float(logabsdet)
+    (-1.0, 0.0)
+    """
+    return SlogdetResult(*perform(SLOGDET, (a,), engine, False, method=method))

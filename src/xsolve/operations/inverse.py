@@ -1,0 +1,152 @@
+"""Inverses, and the condition number that one gives."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from xsolve.algorithms.drivers.factorizations import (
+    Factorization,
+    factorize,
+    with_lu,
+)
+from xsolve.algorithms.drivers.setting import Options, Setting
+from xsolve.algorithms.vocabulary.arithmetic import nonzero, one_norm
+from xsolve.algorithms.vocabulary.arrays import (
+    Array,
+    Namespace,
+    Results,
+    adjoint_of,
+    identity,
+)
+from xsolve.algorithms.vocabulary.failure import void
+from xsolve.calls.operands import (
+    MATRIX,
+    NUMBER,
+    Given,
+    Request,
+)
+from xsolve.calls.perform import perform, performs
+from xsolve.operation import (
+    CODE,
+    Driver,
+    Gradients,
+    Operation,
+    Slot,
+    real_like,
+)
+from xsolve_backends.protocols import Drivers
+
+from . import methods, stored
+from .solve import diagnosis
+from .solve import program as solving
+
+
+def _invert(factors: Factorization) -> Results:
+    return void(factors.setting.xp, factors.inverse(), factors.info), factors.info
+
+
+def _gradient(setting: Setting, inverse: Array, g: Array) -> Gradients:
+    xp = setting.xp
+    x = adjoint_of(xp, inverse)
+    return [methods.as_written(setting, -xp.matmul(xp.matmul(x, g), x))]
+
+
+def _read(operands: Sequence[Any], method: Any) -> Request:
+    given = Given.of(operands)
+    shape = given.matrix("inv", square=True)
+    return given.request(INV, methods.method_options(shape, methods.SQUARE_METHODS, method), MATRIX)
+
+
+def _program(setting: Setting, a: Array) -> Results:
+    if setting.options.method == "cholesky":
+        return _invert(factorize(setting, a))
+    return solving(setting, a, identity(setting.xp, a, *a.shape[-2:]))
+
+
+def _driver(drivers: Drivers, options: Options, batch: Any, a: Slot) -> Driver | None:
+    level = stored.suspect_level(a)
+    return (lambda a: drivers.inv(a, level)) if options.method == "doolittle" else None
+
+
+INV = Operation(
+    "inv",
+    _program,
+    results=lambda options, a: [a, CODE],
+    read=_read,
+    diagnosis=diagnosis,
+    rule=lambda setting, operands, results, g: _gradient(setting, results[0], g[0]),
+    lapack=methods.lapack_lacks,
+    driver=_driver,
+)
+
+
+def _stored_driver(drivers: Drivers, options: Options, *_: Any) -> Driver | None:
+    def drive(norm: Array, info: Array, packed: Array, perm: Array, _: Array) -> Any:
+        return drivers.lu_solve(info, packed, perm, None, False)
+
+    return drive if options.method == "doolittle" else None
+
+
+STORED_INV = stored.member(
+    ".inv",
+    _invert,
+    lambda options, a: [a, CODE],
+    rule=lambda setting, parts, b, link, results, g: _gradient(setting, results[0], g[0]),
+    check=stored.needs_square,
+    diagnosis=lambda options: diagnosis(options, factored=True),
+    driver=_stored_driver,
+)
+
+
+def _rcond(factors: Any) -> Results:
+    """1 / (‖a‖₁ ‖a⁻¹‖₁): 0 if a is singular, NaN if it has no factors."""
+    xp, norm, n = factors.setting.xp, factors.norm, factors.matrix.shape[-1]
+    # Solving for a small norm itself, not for 1, keeps the inverse of a tiny matrix finite.
+    inverse = factors.solve(identity(xp, factors.matrix, n, n) * xp.where(norm < 1, norm, 1))
+    condition = one_norm(xp, inverse) * xp.where(norm < 1, 1, norm)
+    value = xp.where((factors.info <= 0) & xp.isfinite(condition), 1 / nonzero(xp, condition), 0)
+    valid = xp.all(xp.isfinite(factors.pivots()), axis=-2, keepdims=True)
+    return (xp.where(valid, value, xp.nan),)
+
+
+def _rcond_of(setting: Setting, parts: Results, a: Array) -> Results:
+    xp = setting.xp
+    return (1 / (one_norm(xp, a) * one_norm(xp, INV(with_lu(setting), a)[0])),)
+
+
+def is_singular(xp: Namespace, results: Results) -> Array:
+    """From a first result that is 0 for a singular matrix, and NaN for one that failed."""
+    return (results[0] == 0) | (results[0] != results[0])
+
+
+RCOND = stored.member(
+    ".rcond",
+    _rcond,
+    lambda options, a: [real_like(a, 1, 1)],
+    [NUMBER],
+    rule=stored.through(_rcond_of),
+    check=stored.needs_square,
+    failed=is_singular,
+)
+
+
+@performs(INV)
+def inv(a: Any, /, *, method: str = "lu", check: bool = True, engine: str = "auto") -> Array:
+    """The inverse. By Cholesky's method it is exactly Hermitian.
+
+    Parameters
+    ----------
+    a : (..., n, n) array
+    method, check, engine
+        As for `solve`.
+
+    Returns
+    -------
+    (..., n, n) array
+
+    Examples
+    --------
+    >>> xs.inv([[2, 1], [1, 1]])
+    array([[ 1., -1.],
+           [-1.,  2.]])
+    """
+    return perform(INV, (a,), engine, check, method=method)[0]

@@ -1,0 +1,272 @@
+"""Least squares, and the pseudo-inverse. Both are differentiated at constant rank."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xsolve.algorithms import least_squares
+from xsolve.algorithms.drivers.factorizations import (
+    QR_METHODS,
+    as_read,
+)
+from xsolve.algorithms.drivers.setting import Options, Setting
+from xsolve.algorithms.vocabulary.arrays import (
+    Array,
+    Results,
+    adjoint_of,
+)
+from xsolve.algorithms.vocabulary.failure import rtol_for, void
+from xsolve.calls.arguments import flag
+from xsolve.calls.errors import Diagnosis, Doubt
+from xsolve.calls.operands import (
+    MATRIX,
+    NUMBER,
+    ROW,
+    Request,
+)
+from xsolve.calls.perform import perform, performs
+from xsolve.operation import (
+    CODE,
+    Driver,
+    Gradients,
+    Operation,
+    Role,
+    Slot,
+    indices,
+    like,
+    real_like,
+)
+from xsolve_backends.protocols import Drivers
+
+from . import methods, rank
+
+_TOLERANCES = Role.FIXED, Role.FIXED
+_SHORT_COLUMN = Doubt(
+    "a column so much shorter than the longest that lstsq dropped it as rounding noise",
+    'If it is data in small units, pass scale="all" to keep it; check=False is silent.',
+)
+
+
+class LstsqResult(NamedTuple):
+    solution: Array
+    residuals: Array
+    rank: Array
+
+
+def _read_pinv(operands: Sequence[Any], **rule: Any) -> Request:
+    given, arrays, options = rank.read_ranked(operands, 1, **rule)
+    given.matrix("pinv")
+    return rank.request(PINV, given, arrays, options, MATRIX)
+
+
+def _pinv(setting: Setting, *operands: Array) -> Results:
+    xp, revealed = setting.xp, rank.revealed(setting, *operands)
+    coordinates = adjoint_of(xp, revealed.qr.q(revealed.qr.steps))
+    x = least_squares.minimum_norm(setting, revealed, coordinates)
+    return void(xp, x, revealed.info), revealed.info
+
+
+def _pinv_rule(setting: Setting, operands: Results, results: Results, g: Results) -> Gradients:
+    xp, a, p, gp = setting.xp, operands[0], results[0], g[0]
+    wide = a.shape[-2] < a.shape[-1]
+    if wide:  # Every square product below is then as small as it can be.
+        a, p, gp = (adjoint_of(xp, x) for x in (a, p, gp))
+    ph, gh = adjoint_of(xp, p), adjoint_of(xp, gp)
+    left, right = xp.matmul(gh, xp.matmul(p, ph)), xp.matmul(ph, xp.matmul(p, gh))
+    left = left - xp.matmul(a, xp.matmul(p, left))
+    right = right - xp.matmul(right, xp.matmul(p, a))
+    gradient = left + right - xp.matmul(ph, xp.matmul(gp, ph))
+    return [adjoint_of(xp, gradient) if wide else gradient]
+
+
+def _diagnosis(options: Options) -> Diagnosis:
+    if options.pivot:
+        remedy = ", or remove the NaN and infinite entries"
+        return Diagnosis(fault="not finite", remedy=remedy, doubt=_SHORT_COLUMN)
+    remedy = ", or let Householder's method pivot for a minimum-norm solution"
+    return Diagnosis(fault="of deficient rank or not finite", remedy=remedy)
+
+
+PINV = Operation(
+    "pinv",
+    _pinv,
+    results=lambda options, a, *_: [like(a, a.shape[1], a.shape[0]), CODE],
+    operands=(Role.VARYING, *_TOLERANCES),
+    read=_read_pinv,
+    diagnosis=_diagnosis,
+    rule=_pinv_rule,
+    lapack=methods.lapack_lacks,
+)
+
+
+def _read(
+    operands: Sequence[Any],
+    method: Any,
+    pivot: Any,
+    vector: Any,
+    schedule: Any,
+    bandwidth: Any,
+    **rule: Any,
+) -> Request:
+    given, arrays, ranked = rank.read_ranked(operands, 2, **rule)
+    m, n = given.matrix("lstsq")
+    axes = given.right_side(m, flag("vector", vector))
+    limits, known = methods.band_limits(bandwidth), tuple(QR_METHODS)
+    options = methods.method_options((m, n), known, method, schedule, limits)
+    if options.method == "givens" and m < n:  # It is the transpose that gets factored.
+        methods.method_options((n, m), known, method, schedule, limits and limits[::-1])
+    options = methods.pivoted(options, options.method != "givens" if pivot is None else pivot)
+    if not options.pivot and (ranked.rtol, ranked.atol, ranked.scale) != (None, None, True):
+        raise ValueError(
+            "rtol, atol and scale decide the rank, which only pivoting reveals. "
+            "Leave them away, or use a method that pivots."
+        )
+    options = options._replace(rtol=ranked.rtol, atol=ranked.atol, scale=ranked.scale)
+    return rank.request(LSTSQ, given, arrays, options, axes, NUMBER if axes else ROW, NUMBER)
+
+
+def _program(setting: Setting, a: Array, b: Array, *tolerances: Array) -> Results:
+    if setting.options.pivot:
+        limits = least_squares.limits_for(setting, a, *tolerances)
+        x, residuals, found, info = least_squares.at_any_rank(setting, a, b, limits)
+    else:
+        x, residuals, found, info = least_squares.at_full_rank(setting, a, b)
+    return void(setting.xp, x, info), void(setting.xp, residuals, info), found, info
+
+
+def _results(options: Options, a: Slot, b: Slot, *_: Slot) -> list[Slot]:
+    k = b.shape[1]
+    return [like(a, a.shape[1], k), real_like(a, 1, k), indices(1), CODE]
+
+
+def _rule(setting: Setting, operands: Results, results: Results, g: Results) -> Gradients:
+    """Golub and Pereyra's."""
+    (xp, _, options), (x, _, found, _) = setting, results
+    a, b = as_read(setting, operands[0]), operands[1]
+    if not options.pivot:
+        options = Options("householder", pivot=True, rtol=0.0)
+    p, _ = PINV(setting._replace(options=options), a, *operands[2:])
+    ph = adjoint_of(xp, p)
+    residual = xp.where(found == a.shape[-2], 0, b - xp.matmul(a, x))
+    unseen = xp.where(found == a.shape[-1], 0, g[0] - xp.matmul(p, xp.matmul(a, g[0])))
+    y = xp.matmul(ph, g[0])
+    gb = y + residual * (g[1] * 2)
+    ga = xp.matmul(residual, adjoint_of(xp, xp.matmul(p, y))) - xp.matmul(gb, adjoint_of(xp, x))
+    return methods.as_written(setting, ga + xp.matmul(xp.matmul(ph, x), adjoint_of(xp, unseen))), gb
+
+
+def _driver(drivers: Drivers, options: Options, batch: Any, a: Slot, *_: Slot) -> Driver | None:
+    m, n = a.shape
+    if m < n or not options.pivot or options.atol is not None or options.rtol == "operand":
+        return None
+    rtol = max(rtol_for(max(m, options.rows), n, float(np.finfo(a.dtype).eps)), options.rtol or 0)
+    full = np.full((*batch, 1, 1), n)
+    return lambda a, b: (found := drivers.lstsq(a, b, rtol)) and (*found, full.copy())
+
+
+LSTSQ = Operation(
+    "lstsq",
+    _program,
+    _results,
+    operands=(Role.VARYING, Role.COLUMNS, *_TOLERANCES),
+    read=_read,
+    diagnosis=_diagnosis,
+    rule=_rule,
+    lapack=methods.lapack_lacks,
+    driver=_driver,
+)
+
+
+@performs(LSTSQ)
+def lstsq(
+    a: Any,
+    b: Any,
+    /,
+    *,
+    method: str = "householder",
+    pivot: bool | None = None,
+    rtol: Any = None,
+    atol: Any = None,
+    scale: bool | str = True,
+    vector: bool = False,
+    schedule: str | None = None,
+    bandwidth: tuple[int, int] | None = None,
+    check: bool = True,
+    engine: str = "auto",
+) -> LstsqResult:
+    """The shortest x that minimizes ‖a x − b‖, for any shape and rank.
+
+    Parameters
+    ----------
+    a : (..., m, n) array
+    b : (..., m, k) or (m,) array
+    method : {"householder", "gram-schmidt", "givens"}
+    pivot : bool, optional
+        By default all but Givens pivot. Without pivoting it is faster, and needs full rank.
+    rtol, atol, scale
+        As for `matrix_rank`. They need pivoting.
+    vector, schedule, bandwidth, check, engine
+        As for `solve`.
+
+    Returns
+    -------
+    solution : (..., n, k) or (..., n) array
+    residuals : (..., k) or (...) real array
+        The sum of squares for each right-hand side.
+    rank : (...) integer array
+        −1 for a matrix that failed.
+
+    Warns
+    -----
+    LinAlgWarning
+        If a column that is not zero was dropped for being short.
+
+    Examples
+    --------
+    >>> fit = xs.lstsq([[1, 2, 2]], [9])
+    >>> fit.solution, int(fit.rank)
+    (array([1., 2., 2.]), 1)
+    """
+    operands, rtol, atol = rank.with_tolerances((a, b), rtol, atol)
+    return LstsqResult(
+        *perform(
+            LSTSQ,
+            operands,
+            engine,
+            check,
+            method=method,
+            pivot=pivot,
+            rtol=rtol,
+            atol=atol,
+            scale=scale,
+            vector=vector,
+            schedule=schedule,
+            bandwidth=bandwidth,
+        )
+    )
+
+
+@performs(PINV)
+def pinv(
+    a: Any, /, *, rtol: Any = None, atol: Any = None, scale: bool | str = True, engine: str = "auto"
+) -> Array:
+    """The pseudo-inverse. It is NaN for a matrix that is not finite.
+
+    Parameters
+    ----------
+    a : (..., m, n) array
+    rtol, atol, scale, engine
+        As for `matrix_rank`.
+
+    Returns
+    -------
+    (..., n, m) array
+
+    Examples
+    --------
+    >>> xs.pinv([[3], [4]])
+    array([[0.12, 0.16]])
+    """
+    operands, rtol, atol = rank.with_tolerances((a,), rtol, atol)
+    return perform(PINV, operands, engine, False, rtol=rtol, atol=atol, scale=scale)[0]

@@ -1,0 +1,123 @@
+"""The numerical rank, and the tolerances that least squares shares with it."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+from xsolve.algorithms import least_squares
+from xsolve.algorithms.drivers.setting import Options, Setting
+from xsolve.algorithms.vocabulary.arrays import (
+    Array,
+)
+from xsolve.calls.arguments import flag
+from xsolve.calls.operands import (
+    NUMBER,
+    Axes,
+    Given,
+    Request,
+)
+from xsolve.calls.perform import perform, performs
+from xsolve.operation import (
+    Operation,
+    indices,
+)
+
+from . import methods
+
+_HALF_EPS = {"float16": 2.0**-10, "bfloat16": 2.0**-7}
+_HALF_ROUNDINGS = 4
+
+
+def with_tolerances(operands: tuple[Any, ...], rtol: Any, atol: Any) -> tuple[Any, Any, Any]:
+    """The operands with any tolerance that is an array, and then both tolerances as options."""
+    if rtol is None and atol is None:
+        return operands, None, None
+    options = []
+    for x in (rtol, atol):
+        is_array = not (x is None or isinstance(x, (int, float, complex, str, numbers.Number)))
+        operands += (x,) if is_array else ()
+        options.append("operand" if is_array else x)
+    return operands, options[0], options[1]
+
+
+def read_ranked(
+    operands: Sequence[Any], count: int, rtol: Any, atol: Any, scale: Any
+) -> tuple[Given, list[tuple[str, Any]], Options]:
+    """The first `count` operands, the tolerances that are arrays, and pivoted QR's options."""
+    operands, rtol, atol = with_tolerances(tuple(operands), rtol, atol)
+    rest, arrays, tolerances = list(operands[count:]), [], dict[str, Any]()
+    for name, x in (("rtol", rtol), ("atol", atol)):
+        if x == "operand" and rest:
+            arrays.append((name, rest.pop(0)))
+        elif x is not None and not (isinstance(x, numbers.Real) and 0 <= float(x) < math.inf):
+            raise ValueError(
+                f"{name} must be None, a finite number from 0 up or an array, not {x!r}."
+            )
+        tolerances[name] = float(x) if isinstance(x, numbers.Real) else x
+    if isinstance(scale, str) and scale != "all":
+        raise ValueError(f'scale must be True or False, or "all", not {scale!r}.')
+    scale = scale if isinstance(scale, str) else flag("scale", scale)
+    options = Options("householder", pivot=True, scale=scale, **tolerances)
+    return Given.of(operands[:count]), arrays, options
+
+
+def request(
+    operation: Operation, given: Given, arrays: list[tuple[str, Any]], options: Options, *axes: Axes
+) -> Request:
+    for name, values in arrays:
+        given.tolerance(name, values)
+    return given.request(operation, options, *axes)
+
+
+def _read(operands: Sequence[Any], **rule: Any) -> Request:
+    given, arrays, options = read_ranked(operands, 1, **rule)
+    given.matrix("matrix_rank")
+    options = options._replace(coarseness=_HALF_ROUNDINGS * _HALF_EPS.get(given.dtype, 0.0))
+    return request(MATRIX_RANK, given, arrays, options, NUMBER)
+
+
+def revealed(setting: Setting, a: Array, *tolerances: Array) -> least_squares.Revealed:
+    return least_squares.reveal_rank(setting, a, least_squares.limits_for(setting, a, *tolerances))
+
+
+MATRIX_RANK = Operation(
+    "matrix_rank",
+    lambda setting, *operands: (revealed(setting, *operands).rank,),
+    results=lambda *_: [indices(1)],
+    read=_read,
+    lapack=methods.lapack_lacks,
+)
+
+
+@performs(MATRIX_RANK)
+def matrix_rank(
+    a: Any, /, *, rtol: Any = None, atol: Any = None, scale: bool | str = True, engine: str = "auto"
+) -> Array:
+    """The numerical rank, from QR with column pivoting; −1 for a matrix that is not finite.
+
+    Parameters
+    ----------
+    a : (..., m, n) array
+    rtol : float or (...) array, optional
+        A column counts while its diagonal entry of R exceeds `rtol` times the first. By default
+        8·√min(max(m, n), 1024)·eps; for half precision, 4 times that dtype's eps.
+    atol : float or (...) array, optional
+        That entry must also exceed `atol`, in the units of `a`.
+    scale : bool or "all"
+        Judge the columns at unit length, so that their units do not matter. One no longer than eps
+        times the longest, or `rtol` times if that is given, counts as zero; with "all", none does.
+        Pass False for noise of one absolute size.
+    engine : {"auto", "fused", "eager", "native"}
+
+    Returns
+    -------
+    (...) integer array
+
+    Examples
+    --------
+    >>> int(xs.matrix_rank([[1, 2], [2, 4]]))
+    1
+    """
+    operands, rtol, atol = with_tolerances((a,), rtol, atol)
+    return perform(MATRIX_RANK, operands, engine, False, rtol=rtol, atol=atol, scale=scale)[0]
