@@ -26,10 +26,14 @@ def source_for(function, *operands, **options):
     return fused.source_of(task, slots_of(backend, prepared))
 
 
-def launch(kernel, operands, allocate=np.empty):
+def launch(kernel, operands, allocate=np.empty, placed=()):
     count = len(operands[0])
-    results = [allocate((count, *slot.shape), slot.dtype) for slot in kernel.outputs]
+    slots = kernel.outputs[: -1 if kernel.status else None]
+    results = [allocate((count, *slot.shape), slot.dtype) for slot in slots]
     layout = lay_out([count], [(x.shape, x.strides) for x in operands])
     pointers = [x.ctypes.data for x in (*operands, *results)]
-    HostLaunch(kernel, layout, xs.get_backend("numpy"))(pointers, (operands, results))
-    return results
+    codes = HostLaunch(kernel, layout, xs.get_backend("numpy"), placed)(
+        pointers, (operands, results)
+    )
+    info = np.zeros(count, "int32") if codes is None else codes
+    return results + [info.reshape(count, 1, 1)] * kernel.status

@@ -193,7 +193,7 @@ def test_bad_operands_name_the_cause(name):
         (lambda: xs.det(A, method="gram-schmidt"), r"abs_det"),
         (lambda: xs.cholesky(A, upper="yes"), "True or False"),
         (lambda: xs.solve(A, B, method="givens", engine="native"), "LAPACK has no givens"),
-        (lambda: xs.inv(np.eye(65), engine="fused"), 'too large.*engine="auto"'),
+        (lambda: xs.inv(np.eye(129), engine="fused"), 'too large.*engine="auto"'),
         (lambda: xs.givens_schedule(-1, 2), "at least 0"),
         (lambda: xs.set_num_threads(0), "at least 1"),
         (lambda: xs.get_backend("fortran"), "Unknown backend.*numpy"),

@@ -165,6 +165,52 @@ def test_code_does_not_grow_with_the_matrix_or_its_right_sides():
     assert instructions(64, 64) < 1.5 * instructions(24, 8)
 
 
+LAYOUTS = {
+    "transposed": lambda x: x.mT.copy().mT,
+    "sliced": lambda x: np.pad(x, ((0, 0), (0, 1), (0, 1)))[:, :-1, :-1],
+    "batch last": lambda x: np.moveaxis(np.moveaxis(x, 0, -1).copy(), -1, 0),
+    "reversed": lambda x: x[::-1, :, ::-1].copy()[::-1, :, ::-1],
+    "in short runs": lambda x: np.repeat(x.reshape(-1, 3, *x.shape[1:]), 2, 0)[::2],
+    "in long runs": lambda x: np.repeat(x.reshape(3, -1, *x.shape[1:]), 2, 0)[::2],
+}
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(3, "float32"), (2, "complex128"), (12, "float64")])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_matrix_gives_the_same_bits_in_any_layout(rng, layout, n, dtype):
+    a, b = conditioned(rng, 3003, n, n, dtype=dtype), normal(rng, 3003, n, 1, dtype=dtype)
+    for count in (3003, 21):
+        x = xs.solve(*(LAYOUTS[layout](y[:count]) for y in (a, b)))
+        assert x.tobytes() == xs.solve(a, b)[:count].tobytes()
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(3, "float32"), (2, "complex128"), (12, "float64")])
+@pytest.mark.parametrize("name", ["solve", "solve_triangular", "lstsq"])
+def test_a_column_gives_the_same_bits_among_any_number(rng, monkeypatch, name, n, dtype):
+    a, b = conditioned(rng, 11, n, n, dtype=dtype), normal(rng, 11, n, 5000, dtype=dtype)
+
+    def solve(a, b):
+        x = getattr(xs, name)(a, b, engine="fused")
+        return x.solution if name == "lstsq" else x
+
+    expected = solve(a, b)
+    assert (solve(a[2], b[2]) == expected[2]).all()
+    assert (solve(a, b[..., :1]) == expected[..., :1]).all()
+    assert (solve(a[2], b[2].T[..., None])[..., 0] == expected[2].T).all()
+    assert (solve(a, b.mT.copy().mT) == expected).all()
+    monkeypatch.setattr(llvm, "translate", None)
+    for k in (9, 13, 17, 64, 1001):
+        assert (solve(a, b[..., :k]) == expected[..., :k]).all()
+
+
+def test_a_program_has_few_forms_however_many_layouts_it_meets(rng, monkeypatch):
+    translate, compiles, a = llvm.translate, [], conditioned(rng, 9000, 2, 2, dtype="float32")
+    monkeypatch.setattr(llvm, "translate", lambda *args: compiles.append(1) or translate(*args))
+    for pad in range(20):
+        assert (xs.det(np.pad(a, ((0, 0), (0, 0), (0, pad)))[..., :2]) == xs.det(a)).all()
+    assert len(compiles) <= 8
+
+
 @pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray])
 def test_a_batch_is_never_repacked(rng, layout):
     a = layout(normal(rng, 1_000_000, 3, 3, dtype="float32") + 9 * np.eye(3, dtype="float32"))

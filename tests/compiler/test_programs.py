@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from launching import compiled, launch
 from matrices import normal
+from xsolve.compiler.cpu.placements import fitting
 from xsolve.compiler.slots import Slot
 from xsolve.compiler.tracing.trace import trace
 from xsolve.compiler.tracing.traced import Untraceable
@@ -100,6 +101,7 @@ STEPS = [
     *(along_the_diagonal, rarely),
     lambda xp, pick, x, y: any_block(pick, x),
     lambda xp, pick, x, y: x.mT,
+    lambda xp, pick, x, y: x - xp.matmul(x, xp.matmul(x.mT, x) * 0.01),
     lambda xp, pick, x, y: xp.matmul(x.mT, any_block(pick, x, x.shape[-2])) * 0.125,
 ]
 
@@ -120,19 +122,34 @@ def program(seed, length):
     return function
 
 
+LAYOUTS = [
+    lambda x: x,
+    lambda x: np.broadcast_to(x[0], x.shape),
+    lambda x: np.broadcast_to(x[0].T.copy().T, x.shape),
+    lambda x: x.mT.copy().mT,
+    lambda x: np.pad(x, ((0, 0), (0, 1), (1, 0)))[:, :-1, 1:],
+    lambda x: x[::-1, ::-1],
+    np.asfortranarray,
+]
 shapes = st.tuples(st.integers(1, 7), st.integers(1, 7))
 
 
 def test_random_programs_agree_with_numpy(whole):
-    @settings(max_examples=1500 if whole else 50)
+    @settings(max_examples=1500 if whole else 80)
     @given(st.integers(0, 2**32), st.integers(1, 14), shapes, shapes, st.sampled_from("dD"))
     def check(seed, length, first, second, code):
         rng, function = np.random.default_rng(seed), program(seed, length)
-        operands = [normal(rng, 5, *shape, dtype=np.dtype(code).name) for shape in (first, second)]
+        operands = [normal(rng, 37, *shape, dtype=np.dtype(code).name) for shape in (first, second)]
+        operands = [LAYOUTS[rng.integers(len(LAYOUTS))](x) for x in operands]
         expected = function(np, *operands)
+        placed = tuple(fitting(Slot(x.dtype.name, x.shape[1:]), *x.strides) for x in operands)
         for unroll in (True, False):
-            kernel = compiled(f"random {seed} {length}", function, operands, unroll=unroll)
-            for found, wanted in zip(launch(kernel, operands), expected, strict=True):
+            kernel = compiled(
+                f"random {seed} {length}", function, operands, unroll=unroll, placed=placed
+            )
+            for found, wanted in zip(
+                launch(kernel, operands, placed=placed), expected, strict=True
+            ):
                 np.testing.assert_allclose(found, wanted, atol=1e-9 * (1 + abs(wanted).max()))
 
     check()

@@ -20,7 +20,7 @@ def ones(*shape):
         (xs.inv, (16, 16), {}, "fused"),
         (xs.inv, (17, 17), {}, "native"),
         (xs.inv, (1000, 64, 64), {}, "fused"),
-        (xs.inv, (1000, 65, 65), {}, "native"),
+        (xs.inv, (1000, 129, 129), {}, "native"),
         (xs.inv, (500, 500), {"method": "givens"}, "eager"),
         (xs.lu, (500, 500), {"pivot": False}, "eager"),
         (xs.qr, (100, 4), {}, "native"),

@@ -7,7 +7,8 @@ import numpy as np
 
 from xsolve.algorithms.vocabulary.arrays import Array, Results
 from xsolve.engines import dispatch
-from xsolve.engines.fused import HostCall, Report
+from xsolve.engines.fused import Report
+from xsolve.engines.host import HostCall
 from xsolve.engines.native import NativeCall
 from xsolve.engines.probe import DeviceFailure
 
@@ -92,7 +93,7 @@ def _to_kernel(
 ) -> Shortcut:
     # Axes of length 1 take no memory, so results are allocated in their final shape.
     allocators, count = call.allocating([tuple(x.shape) for x in example]), len(example)
-    allocators += call.allocators[count : len(call.allocators) - call.status]
+    allocators += call.allocators[count:]
     launch, pointer = call.launch, call.backend.pointer
 
     def shortcut(operands: Sequence[Array]) -> Results | None:

@@ -16,6 +16,7 @@ from .slots import Slot
 
 if TYPE_CHECKING:
     from .cache import Entry
+    from .cpu.placements import Placement
     from .tracing.trace import Program
 
 MOST_IN_MEMORY = 512
@@ -61,7 +62,7 @@ class CpuKernel:
         self.work: int = facts["work"]
         self._loaded = llvm.Loaded(code, "kernel")
         self.call = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_char_p)(self._loaded.address)
-        self.pack = struct.Struct(f"{2 + 2 * len(self.inputs + self.outputs)}q").pack
+        self.pack = struct.Struct(f"{5 + len(self.inputs + self.outputs) - self.status}q").pack
 
 
 _in_memory: dict[str, Any] = {}
@@ -92,7 +93,10 @@ def stored(key: str, build: Callable[[], Entry]) -> Entry:
 
 
 def cpu_kernel(
-    source: Source, processor: Processor | None = None, unroll: bool | None = None
+    source: Source,
+    processor: Processor | None = None,
+    unroll: bool | None = None,
+    placed: tuple[Placement | None, ...] = (),
 ) -> CpuKernel:
     """The kernel for this machine, or for a `processor` whose instructions it can run."""
 
@@ -103,13 +107,13 @@ def cpu_kernel(
             from .cpu import module
 
             program = source.trace()
-            facts = module.lower(program, target, source.status, unroll)._asdict()
+            facts = module.lower(program, target, source.status, unroll, placed)._asdict()
             code = llvm.translate(facts.pop("text"), target)
             return facts | {"outputs": program.outputs}, code
 
-        return CpuKernel(source, *stored(f"{source.key}{target}{unroll}", build))
+        return CpuKernel(source, *stored(f"{source.key}{target}{unroll}{placed}", build))
 
-    return remembered(f"{source.key}{processor}{unroll}", make)
+    return remembered(f"{source.key}{processor}{unroll}{placed}", make)
 
 
 def cuda_kernel(source: Source, axes: int) -> CudaKernel:

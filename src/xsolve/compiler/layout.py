@@ -1,5 +1,6 @@
 """Where the matrices of a batch lie in memory."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,16 +14,11 @@ class Layout(NamedTuple):
     strides: tuple[tuple[int, ...], ...]
     """For each operand: one stride for each axis of the batch, then for rows and columns."""
 
-    def is_packed(self, operand: int, slot: Slot) -> bool:
-        """Whether the operand is one run of matrices, each contiguous and row by row."""
-        *batch, row, column = self.strides[operand]
-        item, (m, n) = ITEM_SIZES[slot.dtype], slot.shape
-        spans = zip(batch[:-1], batch[1:], self.batch[1:], strict=True)
-        return (
-            (m < 2 or row == n * item)
-            and (n < 2 or column == item)
-            and all(outer == inner * count for outer, inner, count in spans)
-        )
+    def packed(self, slot: Slot) -> tuple[int, ...]:
+        """The strides of a contiguous array of this batch."""
+        item = ITEM_SIZES[slot.dtype]
+        steps = (slot.nbytes * math.prod(self.batch[axis + 1 :]) for axis in range(len(self.batch)))
+        return *steps, slot.shape[1] * item, item
 
 
 def lay_out(

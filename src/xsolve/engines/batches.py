@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from xsolve.algorithms.vocabulary.arrays import Array, Namespace, Results, beside, filled
+from xsolve.algorithms.vocabulary.arrays import Array, Namespace, Results
 from xsolve.operation import Task, slots_of
 
 Runner = Callable[[Sequence[Array]], Results]
@@ -28,6 +28,12 @@ def batch_of(operands: Sequence[Array]) -> tuple[int, ...]:
     return batch
 
 
+def matrices_of(task: Task, operands: Sequence[Array]) -> int:
+    """How many there are, not counting again those that right-hand sides share."""
+    at = task.right_side(len(operands))
+    return math.prod(batch_of([x for k, x in enumerate(operands) if k != at]))
+
+
 def spread(xp: Namespace, operands: Sequence[Array]) -> list[Array]:
     batch = batch_of(operands)
     return [
@@ -48,15 +54,10 @@ def shared_axes(task: Task, operands: Sequence[Array]) -> list[int]:
     ]
 
 
-def _with_right_side(task: Task, operands: Sequence[Array], b: Array) -> list[Array]:
-    at = task.right_side(len(operands))
-    return [b if k == at else x for k, x in enumerate(operands)]
-
-
 def as_columns(xp: Namespace, run: Runner, task: Task, operands: Sequence[Array]) -> Results:
     """Run with all the right-hand sides of each matrix side by side, so it is factored once."""
-    axes, b = shared_axes(task, operands), operands[task.right_side(len(operands)) or 0]
-    rows = b.ndim - 2
+    axes, at = shared_axes(task, operands), task.right_side(len(operands)) or 0
+    b, rows = operands[at], operands[at].ndim - 2
     others = [axis for axis in range(rows) if axis not in axes]
     order = (*others, rows, *axes, rows + 1)
     sizes = [b.shape[axis] for axis in axes]
@@ -70,27 +71,6 @@ def as_columns(xp: Namespace, run: Runner, task: Task, operands: Sequence[Array]
         x = xp.reshape(x, (*(x.shape[axis] for axis in others), x.shape[-2], *sizes, b.shape[-1]))
         return xp.permute_dims(x, tuple(order.index(axis) for axis in range(rows + 2)))
 
-    results = run(_with_right_side(task, operands, folded))
+    results = run([folded if k == at else x for k, x in enumerate(operands)])
     pairs = zip(results, task.results(slots_of(xp, operands)), strict=True)
     return tuple(x if x is None else unfolded(x, slot.is_floating) for x, slot in pairs)
-
-
-def in_blocks(
-    xp: Namespace, run: Runner, task: Task, operands: Sequence[Array], width: int
-) -> Results:
-    """Run with the right-hand side cut into blocks of columns, along a new axis of the batch."""
-    b = operands[task.right_side(len(operands)) or 0]
-    k, count = b.shape[-1], -(-b.shape[-1] // width)
-    if k % width:
-        b = beside(xp, [b, filled(xp, b, b.shape[-2], -k % width)])
-    blocks = xp.moveaxis(xp.reshape(b, (*b.shape[:-1], count, width)), -2, -3)
-
-    def joined(x: Array, by_columns: bool) -> Array:
-        if not by_columns:
-            return x[..., 0, :, :]
-        x = xp.moveaxis(x, -3, -2)
-        return xp.reshape(x, (*x.shape[:-2], count * width))[..., :k]
-
-    results = run(_with_right_side(task, [x[..., None, :, :] for x in operands], blocks))
-    pairs = zip(results, task.results(slots_of(xp, operands)), strict=True)
-    return tuple(x if x is None else joined(x, slot.is_floating) for x, slot in pairs)

@@ -11,7 +11,7 @@ from xsolve.operation import Size, Task, slots_of
 from xsolve_backends import Backend
 
 from . import fused, gpu, native, probe
-from .batches import batch_of
+from .batches import batch_of, matrices_of
 
 ENGINES = ("auto", "fused", "eager", "native")
 
@@ -20,7 +20,7 @@ ALWAYS_FUSED = 16
 CROSSOVERS = (
     # Longer side up to, and the fewest matrices from which a CPU kernel beats LAPACK.
     (32, 4),
-    (64, 8),
+    (128, 8),
     (fused.MOST_LENGTH, 16),
 )
 MANY_COLUMNS = 256
@@ -66,14 +66,9 @@ def _overflow(backend: Backend, task: Task, operands: Sequence[Array]) -> str | 
     return gpu.overflow(backend, task, operands) if backend.memory == "cuda" else None
 
 
-def _matrices(task: Task, operands: Sequence[Array]) -> int:
-    at = task.right_side(len(operands))
-    return math.prod(batch_of([x for k, x in enumerate(operands) if k != at]))
-
-
 def _unprofitable(task: Task, size: Size, operands: Sequence[Array]) -> str | None:
     """Why a kernel, though possible, is not the best choice."""
-    (m, n, k, _), matrices = size, _matrices(task, operands)
+    (m, n, k, _), matrices = size, matrices_of(task, operands)
     if task.operation.light and matrices < FEWEST_REARRANGED:
         return "the result is only rearranged from stored factors"
     if m == n <= ALWAYS_FUSED:
@@ -97,7 +92,7 @@ def _automatic(backend: Backend, task: Task, size: Size, operands: Sequence[Arra
     if refusal is None and (refusal := _breakdown(backend, "native")):
         warn_once("native", refusal)
     on_gpu = refusal is None and backend.memory == "cuda"
-    if on_gpu and task.options.method == "householder" and _matrices(task, operands) > size.steps:
+    if on_gpu and task.options.method == "householder" and matrices_of(task, operands) > size.steps:
         refusal = "the vendor's QR loops over the batch"
     if refusal is None:
         return Choice("native", f"not fused: {why}")

@@ -1,5 +1,6 @@
 """Plans how a task runs on the engine chosen for it, and keeps the plan for like operands."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
@@ -8,12 +9,12 @@ from xsolve.algorithms.vocabulary.arrays import Array, Results
 from xsolve.operation import Task, slots_of
 from xsolve_backends import Backend
 
-from . import eager, fused, gpu, native, probe
-from .batches import as_columns, in_blocks, shared_axes
+from . import eager, gpu, host, native, probe
+from .batches import as_columns, batch_of, matrices_of, shared_axes
 from .choice import choose
 from .fused import Report
 
-_BLOCK_COLUMNS = 32
+_FEW_MATRICES = 8
 _MOST_PLANS = 512
 
 Plan = Callable[[Sequence[Array], Report], Results]
@@ -26,24 +27,25 @@ def _calling(backend: Backend, engine: str) -> Routines:
     return PLAIN._replace(call=lambda task, operands: run(backend, task, operands, engine))
 
 
-def _rearranged(how: Callable[..., Results], backend: Backend, task: Task, engine: str) -> Plan:
+def _as_columns(backend: Backend, task: Task, engine: str) -> Plan:
     def plan(operands: Sequence[Array], report: Report) -> Results:
         with backend.quiet():
             again = partial(run, backend, task, engine=engine, report=report)
-            return how(backend.namespace, again, task, operands)
+            return as_columns(backend.namespace, again, task, operands)
 
     return plan
 
 
 def _on_host(backend: Backend, task: Task, operands: Sequence[Array]) -> Plan:
-    operation = task.operation
-    wide = task.size(slots_of(backend, operands)).k > fused.MOST_COLUMNS
-    if (factored := operation.factored) and (wide or shared_axes(task, operands)):
-        setting = Setting(backend.namespace, _calling(backend, "fused"), task.options)
-        return lambda operands, report: factored(setting, *operands)
-    if wide:
-        return _rearranged(partial(in_blocks, width=_BLOCK_COLUMNS), backend, task, "fused")
-    return fused.HostCall(backend, task, operands)
+    """Lanes that share a matrix would all factor it. Many such matrices are factored first."""
+    factored, problems = task.operation.factored, math.prod(batch_of(operands))
+    wide = host.is_wide(task, slots_of(backend, operands), problems)
+    if not (factored and (wide or shared_axes(task, operands))):
+        return host.HostCall(backend, task, operands)
+    if matrices_of(task, operands) < _FEW_MATRICES and (wide or problems >= host.MANY_PROBLEMS):
+        return host.HostCall(backend, task, operands, factored=True)
+    setting = Setting(backend.namespace, _calling(backend, "fused"), task.options)
+    return lambda operands, report: factored(setting, *operands)
 
 
 def _on_device(backend: Backend, chosen: str, task: Task, operands: Sequence[Array]) -> Plan:
@@ -66,7 +68,7 @@ def _plan(backend: Backend, task: Task, operands: Sequence[Array], engine: str) 
     # Every GPU thread has registers of its own, so each may as well factor a shared matrix.
     shared = chosen != "fused" and shared_axes(task, operands)
     if shared and all(type(size) is int for x in operands for size in x.shape):
-        return _rearranged(as_columns, backend, task, engine)
+        return _as_columns(backend, task, engine)
     if chosen == "eager":
         routines = _calling(backend, engine) if task.operation.composite else None
         return lambda operands, report: eager.run(backend, task, operands, routines)

@@ -1,113 +1,232 @@
-"""The entry of a CPU kernel, which cuts a batch into groups of SIMD lanes.
+"""The entry of a CPU kernel, which cuts a batch of any layout into groups of SIMD lanes.
 
     i32 kernel(i64 *arguments)
 
-The arguments are the number of matrices, the arena, and a (pointer, bytes between matrices) pair
-for each input and output. Outputs are contiguous. The last may be a status: then the kernel
-returns whether any status was nonzero.
+The arguments are the address of a layout, the first problem and the one past the last, the arena,
+and a pointer for each input and output. It returns whether any status was nonzero.
 
-The work itself, `@groups`, sees only whole groups of adjacent matrices. Other inputs (broadcast,
-spaced out, or the last few) are first copied into the arena, where spare lanes repeat the last
-matrix. So no memory outside the arrays is touched, and one code serves the whole batch.
+A *run* is the problems along the batch's last axis. A layout's words are: the number of other axes;
+the length of a run; whether a group may cross from one run to the next; for each operand, whether
+it lies as its placement says, and its strides along a run, a column and a row; and for each other
+axis from the last, its size and each operand's stride.
+
+The work itself, `@groups`, sees only whole groups that lie as their placements say. A run's last
+group overlaps the one before it. All else is copied through the arena, where spare lanes repeat the
+last problem. So no memory outside the arrays is touched, and one code serves the whole batch.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from itertools import accumulate
 
 from ..lowering.emitter import Emitter, Index
-from ..tracing.trace import Program
+from ..slots import ITEM_SIZES, Slot
+from .placements import Placement
 
 _ALIGNMENT = 64
-_DECLARATIONS = (
+_HEADER_WORDS, _OPERAND_WORDS = 3, 4
+DECLARATIONS = (
     "declare void @llvm.x86.avx.vzeroupper()",
-    "declare i64 @llvm.umin.i64(i64, i64)",
+    "declare i64 @llvm.smin.i64(i64, i64)",
     "declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)",
 )
 
-_REPLICATE = """
-define internal void @replicate(ptr %to, ptr %from, i64 %stride, i64 %nbytes, i64 %count) {{
-entry:
-  %last = sub i64 %count, 1
-  br label %copy
-copy:
-  %lane = phi i64 [0, %entry], [%next, %copy]
-  %matrix = call i64 @llvm.umin.i64(i64 %lane, i64 %last)
-  %read = mul i64 %matrix, %stride
-  %written = mul i64 %lane, %nbytes
-  %source = getelementptr i8, ptr %from, i64 %read
-  %target = getelementptr i8, ptr %to, i64 %written
-  call void @llvm.memcpy.p0.p0.i64(ptr %target, ptr %source, i64 %nbytes, i1 false)
-  %next = add i64 %lane, 1
-  %more = icmp ne i64 %next, {lanes}
-  br i1 %more, label %copy, label %done
-done:
-  ret void
-}}
-"""
+
+def layout_words(
+    batch: Sequence[int], strides: Sequence[Sequence[int]], in_place: Sequence[bool], crossing: bool
+) -> list[int]:
+    words = [len(batch) - 1, batch[-1], crossing]
+    for flag, own in zip(in_place, strides, strict=True):
+        words += [flag, *own[-3:]]
+    for axis in reversed(range(len(batch) - 1)):
+        words += [batch[axis], *(own[axis] for own in strides)]
+    return words
 
 
-def header(program: Program) -> str:
-    """Of the work: `%groups` groups, with input k at `%operand{k}` and then every `%step{k}`."""
-    inputs, operands = len(program.inputs), len(program.inputs + program.outputs)
-    parameters = [f"ptr %operand{k}, i64 %step{k}" for k in range(inputs)]
-    parameters += [f"ptr noalias %operand{k}" for k in range(inputs, operands)]
+def _word(out: Emitter, table: str, position: Index, kind: str = "i64") -> str:
+    return out.value(f"load {kind}, ptr {out.offset(table, out.times(position, 8))}, align 1")
+
+
+def _choose(out: Emitter, condition: str, kind: str, x: Index, y: Index) -> str:
+    return out.value(f"select i1 {condition}, {kind} {x}, {kind} {y}")
+
+
+def _least(out: Emitter, x: Index, y: Index) -> str:
+    return out.value(f"call i64 @llvm.smin.i64(i64 {x}, i64 {y})")
+
+
+def locator(operands: int) -> str:
+    """`@locate`: the bytes from an operand's pointer to its matrix for a problem."""
+    out = Emitter(64, 1)
+    step = _word(out, "%layout", out.add(out.times("%k", _OPERAND_WORDS), _HEADER_WORDS + 1))
+    axes, run = _word(out, "%layout", 0), _word(out, "%layout", 1)
+    out.do(f"br i1 {out.value(f'icmp eq i64 {axes}, 0')}, label %flat, label %nested")
+    out.begin("flat")
+    out.do(f"ret i64 {out.times('%problem', step)}")
+    out.begin("nested")
+
+    def along(index: str, size: str, stride: str, offset: Index) -> list[str]:
+        inside = out.times(out.value(f"urem i64 {index}, {size}"), stride)
+        return [out.value(f"udiv i64 {index}, {size}"), str(out.add(offset, inside))]
+
+    def axis(number: str, index: str, offset: str) -> tuple[str, list[str]]:
+        first = out.add(out.times(number, operands + 1), _HEADER_WORDS + _OPERAND_WORDS * operands)
+        stride = _word(out, "%layout", out.add(out.add(first, "%k"), 1))
+        moved, following = (
+            along(index, _word(out, "%layout", first), stride, offset),
+            out.add(number, 1),
+        )
+        return out.value(f"icmp ne i64 {following}, {axes}"), [str(following), *moved]
+
+    *_, offset = out.repeat(axis, ["0", *along("%problem", run, step, 0)], ["i64"] * 3)
+    header = "internal i64 @locate(ptr %layout, i64 %k, i64 %problem) nounwind"
+    return out.function(header, f"ret i64 {offset}")
+
+
+def _copier(item: int) -> str:
+    """`@copy{item}`: so many lanes between an operand and its room in the arena, either way."""
+    out = Emitter(64, 1)
+    record = out.add(out.times("%k", _OPERAND_WORDS), _HEADER_WORDS)
+    own = [_word(out, "%layout", out.add(record, k)) for k in (2, 3)]
+    pairs = list(zip(own, ("%row", "%column"), strict=True))
+    reading = [_choose(out, "%inward", "i64", *pair) for pair in pairs]
+    writing = [_choose(out, "%inward", "i64", *pair[::-1]) for pair in pairs]
+    whole = "true"
+    for count, natural, pair in zip(
+        ("%m", "%n"), (out.times("%n", item), item), pairs, strict=True
+    ):
+        both = out.operation("and", *(out.value(f"icmp eq i64 {x}, {natural}") for x in pair))
+        whole = out.operation(
+            "and", whole, out.operation("or", both, out.value(f"icmp eq i64 {count}, 1"))
+        )
+
+    def lane(number: Index) -> None:
+        problem = _least(out, out.add("%first", number), "%last")
+        at = out.value(f"call i64 @locate(ptr %layout, i64 %k, i64 {problem})")
+        places = out.offset("%operand", at), out.offset("%room", out.times(number, "%step"))
+        source, target = (_choose(out, "%inward", "ptr", *pair) for pair in (places, places[::-1]))
+
+        def entry(i: Index, j: Index) -> None:
+            there, here = (
+                out.offset(start, out.add(out.times(i, row), out.times(j, column)))
+                for start, (row, column) in ((source, reading), (target, writing))
+            )
+            value = out.value(f"load <{item} x i8>, ptr {there}, align 1")
+            out.do(f"store <{item} x i8> {value}, ptr {here}, align 1")
+
+        copy = f"ptr {target}, ptr {source}, i64 {out.times(out.times('%m', '%n'), item)}, i1 false"
+        out.when(whole, partial(out.do, f"call void @llvm.memcpy.p0.p0.i64({copy})"))
+        out.when(
+            out.operation("not", whole),
+            lambda: out.loop("%m", lambda i: out.loop("%n", partial(entry, i))),
+        )
+
+    out.loop("%lanes", lane)
+    numbers = ", ".join(
+        f"i64 %{x}" for x in ["k", "first", "last", "lanes", "step", "row", "column", "m", "n"]
+    )
+    parameters = f"ptr %layout, ptr %operand, ptr %room, {numbers}, i1 %inward"
+    return out.function(f"internal void @copy{item}({parameters}) noinline nounwind")
+
+
+def header(count: int) -> str:
+    """Of the work. Operand k is at `%operand{k}`, with the strides `%row{k}` and `%column{k}`."""
+    parameters = (f"ptr noalias %operand{k}, i64 %row{k}, i64 %column{k}" for k in range(count))
     return f"internal i32 @groups(ptr noalias %arena, i64 %groups, {', '.join(parameters)})"
 
 
-def entry(program: Program, lanes: int, arena_bytes: int, has_avx: bool) -> tuple[str, int]:
-    """The kernel, and the size of the arena with its room for copies."""
-    out, inputs = Emitter(program.bits, lanes), len(program.inputs)
-    sizes = [slot.nbytes for slot in program.inputs + program.outputs]
-    rooms = [arena_bytes, *(lanes * size for size in sizes)]
-    *spares, total = accumulate(-(-room // _ALIGNMENT) * _ALIGNMENT for room in rooms)
+def _room(slot: Slot, placement: Placement, lanes: int) -> tuple[int, list[int]]:
+    """The bytes that a copy of a group takes, and its strides."""
+    item = ITEM_SIZES[slot.dtype]
+    if placement.kind == "tiles":
+        return lanes * placement.step, [placement.step, placement.row, placement.column]
+    return lanes * slot.nbytes, [item, lanes * item * slot.shape[1], lanes * item]
 
-    def argument(position: int, kind: str) -> str:
-        return out.value(f"load {kind}, ptr {out.offset('%arguments', 8 * position)}, align 1")
 
-    def choose(condition: str, kind: str, x: Index, y: Index) -> str:
-        return out.value(f"select i1 {condition}, {kind} {x}, {kind} {y}")
+def entry(
+    operands: Sequence[tuple[Slot, Placement | None]],
+    inputs: int,
+    lanes: int,
+    arena_bytes: int,
+    has_avx: bool,
+) -> tuple[str, int]:
+    """The kernel, and the size of the arena with its rooms. What is never read has no placement."""
+    out = Emitter(64, 1)
+    copied = {
+        k: _room(slot, p, lanes) for k, (slot, p) in enumerate(operands) if p and p.kind != "shared"
+    }
+    sizes = [arena_bytes, *(size for size, _ in copied.values())]
+    *starts, total = accumulate(-(-size // _ALIGNMENT) * _ALIGNMENT for size in sizes)
+    rooms = dict(zip(copied, starts, strict=True))
+    layout, arena = (_word(out, "%arguments", k, "ptr") for k in (0, 3))
+    first, last = (_word(out, "%arguments", k) for k in (1, 2))
 
-    def run(first: str, failed: str) -> tuple[str, list[str]]:
+    def integer(instruction: str, x: Index, y: Index) -> str:
+        return out.value(f"{instruction} i64 {x}, {y}")
+
+    def copy(k: int, problem: str, valid: str) -> None:
+        slot, inward = operands[k][0], k < inputs
+        final = out.add(out.add(problem, valid), -1)
+        numbers = k, problem, final, lanes if inward else valid, *copied[k][1], *slot.shape
+        pointers = layout, _word(out, "%arguments", 4 + k, "ptr"), out.offset(arena, rooms[k])
+        listed = ", ".join([*(f"ptr {x}" for x in pointers), *(f"i64 {x}" for x in numbers)])
+        out.do(f"call void @copy{ITEM_SIZES[slot.dtype]}({listed}, i1 {str(inward).lower()})")
+
+    def run(problem: str, failed: str) -> tuple[str, list[str]]:
         """As many groups as can be read in place, or else one."""
-        left = out.value(f"sub i64 {count}, {first}")
-        whole = together = out.value(f"icmp uge i64 {left}, {lanes}")
-        passed, returning = [], []
-        for k, size in enumerate(sizes):
-            pointer, stride = argument(2 + 2 * k, "ptr"), argument(3 + 2 * k, "i64")
-            start, spare = (
-                out.offset(pointer, out.times(first, stride)),
-                out.offset(arena, spares[k]),
-            )
-            if k >= inputs:
-                returning.append((start, spare, size))
-                passed.append(f"ptr {choose(whole, 'ptr', start, spare)}")
+        length = _word(out, layout, 1)
+        start = integer("sub", problem, integer("urem", problem, length))
+        end = _least(out, out.add(start, length), last)
+        latest = integer("sub", end, lanes)
+        whole = out.operation("and", *(integer("icmp sge", latest, x) for x in (start, first)))
+        problem = _choose(out, whole, "i64", _least(out, problem, latest), problem)
+        crossing = integer("icmp ne", _word(out, layout, 2), 0)
+        valid = _least(
+            out, integer("sub", _choose(out, crossing, "i64", last, end), problem), lanes
+        )
+        together, passed, returning = whole, [], []
+        for k, (_, placement) in enumerate(operands):
+            if placement is None:
+                passed.append("ptr null, i64 0, i64 0")
                 continue
-            adjacent = out.value(f"icmp eq i64 {stride}, {size}")
-            in_place = out.value(f"and i1 {adjacent}, {whole}")
-            copy = f"ptr {spare}, ptr {start}, i64 {stride}, i64 {size}, i64 {left}"
-            elsewhere = out.value(f"xor i1 {in_place}, true")
-            out.when(elsewhere, partial(out.do, f"call void @replicate({copy})"))
-            steady = out.value(f"or i1 {adjacent}, {out.value(f'icmp eq i64 {stride}, 0')}")
-            together = out.value(f"and i1 {together}, {steady}")
-            passed.append(f"ptr {choose(in_place, 'ptr', start, spare)}")
-            passed.append(f"i64 {choose(in_place, 'i64', lanes * size, 0)}")
-        groups = choose(together, "i64", out.value(f"udiv i64 {left}, {lanes}"), 1)
+            flag, _, *strides = (
+                _word(out, layout, _HEADER_WORDS + _OPERAND_WORDS * k + i) for i in range(4)
+            )
+            at = out.value(f"call i64 @locate(ptr {layout}, i64 {k}, i64 {problem})")
+            pointer = out.offset(_word(out, "%arguments", 4 + k, "ptr"), at)
+            if k in copied:
+                in_place = out.operation("and", integer("icmp ne", flag, 0), whole)
+                together, elsewhere = (
+                    out.operation("and", together, in_place),
+                    out.operation("not", in_place),
+                )
+                pointer = _choose(out, in_place, "ptr", pointer, out.offset(arena, rooms[k]))
+                pairs = zip(strides, copied[k][1][1:], strict=True)
+                strides = [_choose(out, in_place, "i64", *pair) for pair in pairs]
+                if k < inputs:
+                    out.when(elsewhere, partial(copy, k, problem, valid))
+                else:
+                    returning.append((elsewhere, k))
+            passed.append(f"ptr {pointer}, i64 {strides[0]}, i64 {strides[1]}")
+        groups = _choose(
+            out, together, "i64", integer("udiv", integer("sub", end, problem), lanes), 1
+        )
         flag = out.value(f"call i32 @groups(ptr {arena}, i64 {groups}, {', '.join(passed)})")
         if has_avx:  # LLVM is told not to clear the registers' upper halves around each routine.
             out.do("call void @llvm.x86.avx.vzeroupper()")
-        for start, spare, size in returning:
-            copy = f"ptr {start}, ptr {spare}, i64 {out.times(left, size)}, i1 false"
-            pending = out.value(f"xor i1 {whole}, true")
-            out.when(pending, partial(out.do, f"call void @llvm.memcpy.p0.p0.i64({copy})"))
-        first = str(out.add(first, out.times(groups, lanes)))
-        failed = out.value(f"or i32 {failed}, {flag}")
-        return out.value(f"icmp ult i64 {first}, {count}"), [first, failed]
+        for elsewhere, k in returning:
+            out.when(elsewhere, partial(copy, k, problem, valid))
+        following = str(out.add(problem, out.times(groups, valid)))
+        return integer("icmp slt", following, last), [
+            following,
+            out.value(f"or i32 {failed}, {flag}"),
+        ]
 
-    count, arena = argument(0, "i64"), argument(1, "ptr")
-    out.do(f"br i1 {out.value(f'icmp eq i64 {count}, 0')}, label %empty, label %some")
+    out.do(f"br i1 {integer('icmp eq', first, last)}, label %empty, label %some")
     out.begin("empty")
     out.do("ret i32 0")
     out.begin("some")
-    _, failed = out.repeat(run, ["0", "0"], ["i64", "i32"])
+    _, failed = out.repeat(run, [first, "0"], ["i64", "i32"])
     kernel = out.function("i32 @kernel(ptr %arguments) nounwind", f"ret i32 {failed}")
-    return "\n".join([kernel, _REPLICATE.format(lanes=lanes), *_DECLARATIONS]), total
+    copiers = map(_copier, sorted({ITEM_SIZES[operands[k][0].dtype] for k in copied}))
+    return "\n".join([kernel, locator(len(operands)), *copiers, *DECLARATIONS]), total

@@ -1,18 +1,23 @@
 """The CPU target: the work of one group of matrices, each in a SIMD lane of its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 from ..lowering import turns, unrolled
 from ..lowering.emitter import Emitter, Index
 from ..lowering.looped import Looped
 from ..processor import Processor
+from ..slots import ITEM_SIZES
+from ..tracing.graph import Node, reachable, steady_nodes
 from ..tracing.trace import Program
 from . import groups
+from .entries import Entries
+from .placements import SHARED, Placement, packed
 from .prefetch import Prefetcher
 from .tiles import Tiles
 
-MOST_UNROLLED = 2000
+MOST_UNROLLED = 2200
 """Operations. LLVM's time grows with them: so many take it almost half a second."""
 _MOST_IN_HALVES = 400
 """Operations. So few wait on each other's latency, and two AVX2 vectors beat one of AVX-512."""
@@ -27,121 +32,152 @@ class Lowered(NamedTuple):
     """About the vector instructions for one group of lanes."""
 
 
-Body = Callable[[Emitter, list[Tiles], Prefetcher], str | None]
-"""Writes the work of one group, and returns the lanes of the last output's first entry."""
+Operands = dict[int, Tiles | Entries]
+"""By their number among the inputs and outputs."""
 
 
-def _unrolled_body(program: Program, flat: unrolled.Unrolled, status: bool) -> Body:
-    def body(out: Emitter, operands: list[Tiles], prefetcher: Prefetcher) -> str | None:
-        loaded: dict[tuple[int, int], str] = {}
+class _UnrolledBody:
+    def __init__(self, program: Program, flat: unrolled.Unrolled, shared: set[int]) -> None:
+        self.inputs, self.flat = len(program.inputs), flat
+        self.steady = steady_nodes(flat.nodes, shared)
+        self.values: dict[Node, str] = {}
 
-        def load(operand: int, position: int) -> str:
-            if (operand, position) not in loaded:
-                tiles = operands[operand]
-                start, width = tiles.spans()[position // tiles.width]
-                for k, value in enumerate(tiles.load(start, width), start):
-                    loaded.setdefault((operand, k), value)
-            return loaded[operand, position]
+    def once(self, out: Emitter, operands: Operands) -> None:
+        nodes = [node for node in self.flat.nodes if node in self.steady]
+        unrolled.emit(out, nodes, self.values, lambda k, position: operands[k].number(position))
 
-        results = unrolled.emit(out, flat, load, prefetcher.alongside)
+    def group(self, out: Emitter, operands: Operands, prefetcher: Prefetcher) -> Callable[[], str]:
+        nodes, values = [node for node in self.flat.nodes if node not in self.steady], self.values
+        unrolled.emit(
+            out, nodes, values, lambda k, at: operands[k].number(at), prefetcher.alongside
+        )
         prefetcher.up_to(1)
-        for tiles, values in zip(operands[len(program.inputs) :], results, strict=False):
-            for start, width in tiles.spans():
-                tiles.store(start, values[start : start + width])
-        return results[-1][0] if status else None
-
-    return body
+        for k, result in enumerate(self.flat.results, self.inputs):
+            if k in operands:
+                operands[k].store_numbers([values[node] for node in result])
+        return lambda: values[self.flat.results[-1][0]]
 
 
-def _looped_body(program: Program, looped: Looped, status: bool) -> Body:
-    arena = looped.arena
+class _LoopedBody:
+    def __init__(self, program: Program, looped: Looped) -> None:
+        self.program, self.looped, self.arena = program, looped, looped.arena
 
-    def move(out: Emitter, tiles: Tiles, places: list[int], inward: bool) -> None:
-        table = looped.record([place * out.nbytes for place in places])
+    def _move(self, out: Emitter, k: int, operand: Tiles | Entries) -> None:
+        inputs, spare = self.program.inputs, self.arena.size
+        if k < len(inputs):
+            # A component that nothing reads lands on a spare entry past the end.
+            nodes = [self.looped.inputs.get((k, part)) for part in range(inputs[k].components)]
+            unread = [spare] * (inputs[k].shape[0] * inputs[k].shape[1])
+            parts = [self.arena.places(node) if node else unread for node in nodes]
+        else:
+            parts = [self.arena.places(node) for node in self.program.results[k - len(inputs)]]
+        places = [place for entry in zip(*parts, strict=True) for place in entry]
+        table = self.looped.record([x * out.nbytes for x in operand.in_memory_order(places, spare)])
 
-        def tile(start: Index, width: int) -> None:
+        def visit(
+            start: Index,
+            count: int,
+            load: Callable[[], list[str]],
+            store: Callable[[list[str]], None],
+        ) -> None:
             words = out.offset("@words", out.times(out.add(start, table), 4))
-            entries = [out.offset("%arena", out.word(words, k)) for k in range(width)]
-            if inward:
-                for entry, value in zip(entries, tiles.load(start, width), strict=True):
-                    out.do(f"store {out.vector} {value}, ptr {entry}")
-            else:
-                tiles.store(start, [out.value(f"load {out.vector}, ptr {at}") for at in entries])
+            entries = [out.offset("%arena", out.word(words, i)) for i in range(count)]
+            if k >= len(inputs):
+                return store([out.value(f"load {out.vector}, ptr {at}") for at in entries])
+            for entry, value in zip(entries, load(), strict=True):
+                out.do(f"store {out.vector} {value}, ptr {entry}")
 
-        if tiles.full:
-            out.loop(tiles.full, lambda k: tile(out.times(k, tiles.width), tiles.width))
-        for start, width in tiles.remainder():
-            tile(start, width)
+        operand.move(visit)
 
-    def body(out: Emitter, operands: list[Tiles], prefetcher: Prefetcher) -> str | None:
-        for k, slot in enumerate(program.inputs):
-            nodes = [looped.inputs.get((k, component)) for component in range(slot.components)]
-            if any(nodes):
-                # A component that nothing reads lands on a spare entry past the end.
-                unread = [arena.size] * (slot.shape[0] * slot.shape[1])
-                places = [arena.places(node) if node else unread for node in nodes]
-                move(out, operands[k], _interleaved(places), inward=True)
-        looped.emit(out, lambda step: prefetcher.share(step, looped.steps))
-        for tiles, parts in zip(operands[len(program.inputs) :], program.results, strict=False):
-            move(out, tiles, _interleaved([arena.places(part) for part in parts]), inward=False)
-        if not status:
-            return None
-        entry = out.offset("%arena", arena.places(program.results[-1][0])[0] * out.nbytes)
-        return out.value(f"load {out.vector}, ptr {entry}")
+    def once(self, out: Emitter, operands: Operands) -> None:
+        for k, operand in operands.items():
+            self._move(out, k, operand)
+        self.looped.emit(out, steady=True)
 
-    return body
-
-
-def _interleaved(components: list[list[int]]) -> list[int]:
-    return [place for entry in zip(*components, strict=True) for place in entry]
+    def group(self, out: Emitter, operands: Operands, prefetcher: Prefetcher) -> Callable[[], str]:
+        inputs = len(self.program.inputs)
+        for k in filter(lambda k: k < inputs, operands):
+            self._move(out, k, operands[k])
+        self.looped.emit(out, False, lambda step: prefetcher.share(step, self.looped.steps))
+        for k in filter(lambda k: k >= inputs, operands):
+            self._move(out, k, operands[k])
+        place = self.arena.places(self.program.results[-1][0])[:1]
+        return lambda: out.value(
+            f"load {out.vector}, ptr {out.offset('%arena', place[0] * out.nbytes)}"
+        )
 
 
 def _groups_function(
-    program: Program, processor: Processor, lanes: int, status: bool, body: Body, halves: bool
+    program: Program,
+    placements: Sequence[Placement | None],
+    processor: Processor,
+    lanes: int,
+    status: bool,
+    body: _UnrolledBody | _LoopedBody,
+    halves: bool,
 ) -> str:
     out, slots = Emitter(program.bits, lanes), program.inputs + program.outputs
-    steps: list[Index] = [f"%step{k}" for k in range(len(program.inputs))]
-    steps += [lanes * slot.nbytes for slot in program.outputs]
+    used = {k: placement for k, placement in enumerate(placements) if placement}
+    shared = [k for k in used if k < len(program.inputs) and used[k] == SHARED]
+
+    def operand(k: int, g: Index) -> Tiles | Entries:
+        kind, step, *_ = used[k]
+        step = ITEM_SIZES[slots[k].dtype] if kind == "lanes" else step
+        first = out.offset(f"%operand{k}", out.times(g, lanes * step))
+        if kind == "tiles":
+            return Tiles(out, slots[k], first, used[k])
+        return Entries(out, slots[k], first, [f"%row{k}", f"%column{k}"], kind == "shared")
 
     def group(g: Index, failed: str) -> list[str]:
-        starts = [out.offset(f"%operand{k}", out.times(g, step)) for k, step in enumerate(steps)]
-        operands = [Tiles(out, slot, start) for slot, start in zip(slots, starts, strict=True)]
-        moved = len(slots) - status
-        streams = [(starts[k], steps[k], lanes * slots[k].nbytes) for k in range(moved)]
-        code = body(out, operands[:moved], Prefetcher(out, streams, processor, halves))
-        if code is None:
-            return [failed]
-        operands[-1].store(0, [code])
-        return [out.operation("larger", out.operation("abs", code), failed)]
+        operands = {k: operand(k, g) for k in used if k not in shared}
+        streamed = [x for k, x in operands.items() if k < len(slots) - status]
+        streams = [(x.first, lanes * x.step) for x in streamed if isinstance(x, Tiles)]
+        code = body.group(out, operands, Prefetcher(out, streams, processor, halves))
+        return [out.operation("larger", out.operation("abs", code()), failed) if status else failed]
 
+    body.once(out, {k: operand(k, 0) for k in shared})
     (failed,) = out.loop("%groups", group, [out.constant(0.0)])
     any_failed = out.any_lane(out.operation("ne", failed, out.constant(0.0)))
     flag = out.value(f"zext i1 {any_failed} to i32")
-    header = f"{groups.header(program)} noinline nounwind {_IN_HALVES * halves}"
+    header = f"{groups.header(len(slots))} noinline nounwind {_IN_HALVES * halves}"
     return out.function(header, f"ret i32 {flag}")
 
 
 def lower(
-    program: Program, processor: Processor, status: bool, unroll: bool | None = None
+    program: Program,
+    processor: Processor,
+    status: bool,
+    unroll: bool | None = None,
+    placed: Sequence[Placement | None] = (),
 ) -> Lowered:
-    """The LLVM module for a program. `unroll` forces a lowering; by default its size decides."""
-    lanes = processor.vector_bytes * 8 // program.bits
-    moves = sum(slot.numbers for slot in program.inputs + program.outputs)
-    flat = None
+    """The LLVM module for a program. `unroll` forces a lowering; by default its size decides.
+
+    Inputs and outputs are packed, unless `placed` says otherwise.
+    """
+    slots, inputs = program.inputs + program.outputs, len(program.inputs)
+    nodes = reachable(part for result in program.results for part in result)
+    read = {node.attr[0] for node in nodes if node.op == "input"}
+    placements = [
+        (placement or packed(slot)) if slot.numbers and (k >= inputs or k in read) else None
+        for k, (slot, placement) in enumerate(zip_longest(slots, placed))
+    ]
+    shared = {k for k in range(inputs) if placements[k] == SHARED}
+    lanes, moves = processor.vector_bytes * 8 // program.bits, sum(slot.numbers for slot in slots)
+    flat, halves = None, False
     if unroll or (unroll is None and unrolled.estimate(program) + moves < 3 * MOST_UNROLLED):
         flat = unrolled.unroll(program)
+    body: _UnrolledBody | _LoopedBody
     if flat and (unroll or flat.operations + 2 * moves <= MOST_UNROLLED):
         halves = processor.vector_bytes == 64 and flat.operations <= _MOST_IN_HALVES
-        body = _unrolled_body(program, flat, status)
-        parts = [_groups_function(program, processor, lanes, status, body, halves)]
-        arena_bytes, work = 0, flat.operations
+        body, arena_bytes, work = _UnrolledBody(program, flat, shared), 0, flat.operations
     else:
-        looped = Looped(program, lanes, processor.registers)
-        lanes, body = looped.lanes, _looped_body(program, looped, status)
-        parts = [_groups_function(program, processor, lanes, status, body, halves=False)]
-        parts += looped.definitions()
+        looped = Looped(program, lanes, processor.registers, shared)
+        lanes, body = looped.lanes, _LoopedBody(program, looped)
         arena_bytes, work = (looped.arena.size + 1) * looped.entry_bytes, 2 * looped.work
-    entry, arena_bytes = groups.entry(program, lanes, arena_bytes, processor.has_avx)
+    parts = [_groups_function(program, placements, processor, lanes, status, body, halves)]
+    parts += body.looped.definitions() if isinstance(body, _LoopedBody) else []
+    operands = list(zip(slots, placements, strict=True))
+    entry, arena_bytes = groups.entry(operands, inputs, lanes, arena_bytes, processor.has_avx)
     parts += [entry, Prefetcher.DECLARATION, *Emitter(program.bits, lanes).declarations()]
     parts += turns.definitions("\n".join(parts))
     return Lowered("\n".join(parts), lanes, arena_bytes, work + 3 * moves)

@@ -8,8 +8,8 @@ from ..processor import Processor
 _CACHE_LINE = 64
 _DISTANCE = 3072
 
-Stream = tuple[str, Index, int]
-"""An operand's address in this group, the step to the next group, and its bytes in one."""
+Stream = tuple[str, int]
+"""An operand's address in this group, and its bytes in one."""
 
 
 class Prefetcher:
@@ -20,8 +20,8 @@ class Prefetcher:
     ) -> None:
         self.out, self.is_x86, self.halves = out, processor.is_x86, halves
         self.streams = [
-            (out.offset(start, out.times(step, -(-_DISTANCE // nbytes))), nbytes)
-            for start, step, nbytes in streams
+            (out.offset(start, nbytes * -(-_DISTANCE // nbytes)), nbytes)
+            for start, nbytes in streams
             if nbytes >= _CACHE_LINE
         ]
         self.done = [0] * len(self.streams)

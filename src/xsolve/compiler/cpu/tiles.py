@@ -5,25 +5,62 @@ the cheap ones on every processor, and a last tile that overlaps the one before 
 Matrices of very few numbers are moved as whole vectors instead, and sorted by shuffles.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from ..lowering.emitter import Emitter, Index
 from ..slots import ITEM_SIZES, Slot
+from .placements import Placement
 
 _MOST_IN_SHORT = 4
+
+Visitor = Callable[[Index, int, Callable[[], list[str]], Callable[[list[str]], None]], None]
+"""Is given the first of some numbers and their count, and ways to load and to store them."""
 
 
 class Tiles:
     """One operand's matrices for a group of lanes."""
 
-    def __init__(self, out: Emitter, slot: Slot, first: str) -> None:
-        self.out, self.first, self.count = out, first, slot.numbers
+    def __init__(self, out: Emitter, slot: Slot, first: str, placement: Placement) -> None:
+        self.out, self.first, self.step = out, first, placement.step
+        self.offsets = placement.offsets(slot)
+        self.count = max(self.offsets, default=-1) + 1
         self.item = ITEM_SIZES[slot.dtype] // slot.components
         self.integer = None if slot.is_floating else f"i{8 * self.item}"
+        self.is_short = 0 < self.count <= _MOST_IN_SHORT and self.step == self.count * self.item
         width = 16 // self.item
-        self.is_short = 0 < self.count <= _MOST_IN_SHORT
-        self.width = self.count if self.is_short else 1 if self.integer else width
+        self.width = (
+            self.count if self.is_short else 1 if self.integer or width > self.count else width
+        )
         self.full = self.count // self.width
+        self._loaded: dict[int, str] = {}
+
+    def number(self, position: int) -> str:
+        """The lanes of one number, by its place in a packed matrix. Each tile is loaded once."""
+        offset = self.offsets[position]
+        if offset not in self._loaded:
+            start, width = self.spans()[offset // self.width]
+            for k, value in enumerate(self.load(start, width), start):
+                self._loaded.setdefault(k, value)
+        return self._loaded[offset]
+
+    def store_numbers(self, values: list[str]) -> None:
+        for start, width in self.spans():
+            self.store(start, values[start : start + width])
+
+    def in_memory_order(self, places: list[int], spare: int) -> list[int]:
+        """For each number that `move` visits, its place; gaps get the `spare` one."""
+        by_offset = dict(zip(self.offsets, places, strict=True))
+        return [by_offset.get(offset, spare) for offset in range(self.count)]
+
+    def move(self, visit: Visitor) -> None:
+        def tile(start: Index, width: int) -> None:
+            visit(start, width, partial(self.load, start, width), partial(self.store, start))
+
+        if self.full:
+            self.out.loop(self.full, lambda k: tile(self.out.times(k, self.width), self.width))
+        for start, width in self.remainder():
+            tile(start, width)
 
     def remainder(self) -> list[tuple[int, int]]:
         """The (start, width) of the tile that covers what the full ones leave."""
@@ -36,18 +73,18 @@ class Tiles:
     def _addresses(self, start: Index) -> list[str]:
         out = self.out
         first = out.offset(self.first, out.times(start, self.item))
-        return [out.offset(first, lane * self.count * self.item) for lane in range(out.lanes)]
+        return [out.offset(first, lane * self.step) for lane in range(out.lanes)]
 
     def _load_all(self) -> list[str]:
         out, size = self.out, self.count * self.out.lanes
         kind = f"<{size} x {self.integer or out.scalar}>"
         whole = out.value(f"load {kind}, ptr {self.first}, align 1")
         picks = [range(k, size, self.count) for k in range(self.count)]
-        return [self._as_real(out.shuffle(kind, whole, "poison", lanes)) for lanes in picks]
+        return [self.as_real(out.shuffle(kind, whole, "poison", lanes)) for lanes in picks]
 
     def _store_all(self, values: list[str]) -> None:
         out, scalar, size = self.out, self.integer or self.out.scalar, self.out.lanes
-        parts = [self._as_stored(value) for value in values]
+        parts = [self.as_stored(value) for value in values]
         while len(parts) > 2:
             pairs = zip(parts[::2], [*parts[1::2], "poison"], strict=False)
             parts = [out.shuffle(f"<{size} x {scalar}>", *pair, range(2 * size)) for pair in pairs]
@@ -56,13 +93,13 @@ class Tiles:
         whole = out.shuffle(f"<{size} x {scalar}>", parts[0], parts[-1], picks)
         out.do(f"store <{len(picks)} x {scalar}> {whole}, ptr {self.first}, align 1")
 
-    def _as_real(self, value: str) -> str:
+    def as_real(self, value: str) -> str:
         out = self.out
         if not self.integer:
             return value
         return out.value(f"sitofp {out.wide(self.integer)} {value} to {out.vector}")
 
-    def _as_stored(self, value: str) -> str:
+    def as_stored(self, value: str) -> str:
         out = self.out
         if self.integer:
             value = out.value(f"fptosi {out.vector} {value} to {out.wide('i32')}")
@@ -97,7 +134,7 @@ class Tiles:
             return self._load_all()
         out, addresses = self.out, self._addresses(start)
         if width == 1:
-            return [self._as_real(out.collect(self.integer or out.scalar, addresses))]
+            return [self.as_real(out.collect(self.integer or out.scalar, addresses))]
         rows = []
         for k in range(width):
             size = width
@@ -117,7 +154,7 @@ class Tiles:
             return self._store_all(values)
         out, addresses, width = self.out, self._addresses(start), len(values)
         if width == 1:
-            scalar, value = self.integer or out.scalar, self._as_stored(values[0])
+            scalar, value = self.integer or out.scalar, self.as_stored(values[0])
             for lane, address in enumerate(addresses):
                 item = out.value(f"extractelement {out.wide(scalar)} {value}, i32 {lane}")
                 out.do(f"store {scalar} {item}, ptr {address}, align 1")

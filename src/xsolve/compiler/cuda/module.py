@@ -10,6 +10,7 @@ from ..lowering import turns, unrolled
 from ..lowering.emitter import Emitter, Index
 from ..processor import THREADS_PER_BLOCK
 from ..slots import ITEM_SIZES, Slot
+from ..tracing.graph import Node
 from ..tracing.trace import Program
 
 _MOST_OPERATIONS = 30_000
@@ -73,7 +74,9 @@ def _solve_one(
             address = out.offset(matrix, position * item, _GLOBAL)
             out.do(f"store {element} {value}, {_GLOBAL} {address}")
 
-    results = unrolled.emit(out, flat, load)
+    values: dict[Node, str] = {}
+    unrolled.emit(out, flat.nodes, values, load)
+    results = [[values[node] for node in result] for result in flat.results]
     last = len(results) - 1
     for k in range(len(results) - status):
         store(k)

@@ -8,7 +8,7 @@ from bisect import insort
 from collections import defaultdict
 from typing import NamedTuple
 
-from ..tracing.graph import Node, Shape
+from ..tracing.graph import REDUCTIONS, Node, Shape
 from ..tracing.trace import Program
 from .statements import Access, Home, Splitter, Statement, through_view
 
@@ -49,9 +49,14 @@ class Arena:
         for time, statement in enumerate(statements):
             for k, access in enumerate(statement.reads):
                 if k in statement.indexed:
-                    self._note(time, Access(access.node), access.node.shape, exact=False)
+                    block = statement.reach.get(k, (Access(access.node), access.node.shape))
+                    self._note(time, *block, exact=False)
                 elif access.node.op != "table" or access.node in split.stored:
                     self._note(time, access, statement.extent, exact=True)
+        # What later groups need again must outlive this one.
+        again = {read.node for s in statements if not s.steady for read in s.reads}
+        for node in again & split.steady & split.stored:
+            self._note(end, Access(node), node.shape, exact=False)
         for result in program.results:
             for part in result:
                 self._note(end, through_view(Access(part)), part.shape, exact=False)
@@ -80,7 +85,7 @@ class Arena:
     def _reuse(self, time: int, statement: Statement) -> Access | None:
         """A block that the statement reads entry by entry, and that nothing needs afterwards."""
         target = statement.target
-        if statement.op != "copy" or target.node in self._homes or target.node.op == "concat":
+        if statement.op in REDUCTIONS or target.node in self._homes or target.node.op == "concat":
             return None
         if target.node.size < 2:
             return None

@@ -15,6 +15,7 @@ from ..tracing.trace import Program
 from .arena import Arena
 from .emitter import Emitter, Index
 from .nests import Nest
+from .products import Product
 from .statements import Access, Expression, Splitter, Statement
 
 _FIRST_LEVEL_CACHE = 32 << 10
@@ -50,8 +51,8 @@ class Routine:
 
 
 class Looped:
-    def __init__(self, program: Program, lanes: int, registers: int) -> None:
-        split = Splitter(program)
+    def __init__(self, program: Program, lanes: int, registers: int, shared: set[int]) -> None:
+        split = Splitter(program, shared)
         self.program, self.arena = program, Arena(program, split)
         # Two registers to an entry share the cost of loops and calls, while the cache holds them.
         if 2 * self.arena.size * lanes * program.bits // 8 <= _FIRST_LEVEL_CACHE:
@@ -62,10 +63,8 @@ class Looped:
         self.words: list[int] = []
         self.numbers: list[float] = []
         self._tables: dict[tuple[Node, bool], int] = {}
-        self.work = sum(
-            s.extent[0] * s.extent[1] * COSTS.get(s.expression[0], 1) + 8 for s in split.statements
-        )
-        self.steps = len(split.statements)
+        self.work = sum(_work(s) for s in split.statements if not s.steady)
+        self.steps = max(1, sum(not s.steady for s in split.statements))
 
         calls = [self._arguments(statement) for statement in split.statements]
         self.routines: list[Routine] = []
@@ -79,14 +78,20 @@ class Looped:
         """A step is a routine's number and arguments, or -1, a flag's place and a distance."""
         steps = []
         for number, arguments in zip(chosen, calls, strict=True):
-            pairs = zip(arguments, self._fixed[number], strict=True)
-            steps.append([number, *(given or 0 for given, fixed in pairs if fixed is None)])
+            free = zip(arguments, self._fixed[number], strict=True)
+            steps.append([number, *(given or 0 for given, fixed in free if fixed is None)])
         for k, statement in enumerate(statements):
             if statement.spares:
                 spared = sum(map(len, steps[k + 1 : k + 1 + statement.spares]))
                 steps[k] += [-1, calls[k][2] or 0, 4 * spared]
                 self.steps -= statement.spares - 1
-        self._script = self.record([word for step in steps for word in step]), len(self.words)
+        self._scripts = {}
+        for steady in (True, False):
+            pairs = zip(steps, statements, strict=True)
+            words = [
+                word for step, statement in pairs if statement.steady == steady for word in step
+            ]
+            self._scripts[steady] = self.record(words), len(self.words)
 
     def record(self, words: Sequence[int]) -> int:
         """Add integers to the module's table, and return their position."""
@@ -110,6 +115,8 @@ class Looped:
 
     def _arguments(self, statement: Statement) -> Arguments:
         kinds = _read_kinds(statement.expression)
+        if statement.op.endswith("product"):
+            kinds |= {len(statement.reads) - 3: "step", len(statement.reads) - 1: "step"}
         rows, columns = statement.extent
         arguments: Arguments = [rows, columns]
         for k, access in enumerate([statement.target, *statement.reads], -1):
@@ -147,21 +154,28 @@ class Looped:
             for fixed in self._fixed[number]:
                 position += fixed is None
                 arguments.append(out.word("%call", position) if fixed is None else fixed)
-            work = sum((call[0] or 0) * (call[1] or 0) for call in routine.calls)
-            tallest = max(call[0] or 0 for call in routine.calls)
-            hot = tallest > 1 and work * 50 > self.work and routine.expression[0] not in COSTS
-            Nest(out, routine.op, routine.expression, arguments).emit(
-                min(tallest, self.registers // 4) if hot else 1
-            )
+            tallest, widest = (max(call[k] or 0 for call in routine.calls) for k in (0, 1))
+            if routine.op.endswith("product"):
+                Product(out, routine.op, routine.expression, arguments).tile(
+                    tallest, widest, self.registers
+                )
+            else:
+                work = sum((call[0] or 0) * (call[1] or 0) for call in routine.calls)
+                hot = tallest > 1 and work * 50 > self.work and routine.expression[0] not in COSTS
+                nest = Nest(out, routine.op, routine.expression, arguments)
+                nest.emit(min(tallest, self.registers // 4) if hot else 1)
             header = f"internal void @routine{number}(ptr noalias %arena, ptr noalias %call)"
             parts.append(out.function(header + " noinline nounwind"))
         return parts
 
-    def emit(self, out: Emitter, between: Callable[[Index], None]) -> None:
-        """Write the loop that makes the calls, running `between(step)` before each."""
+    def emit(
+        self, out: Emitter, steady: bool, between: Callable[[Index], None] | None = None
+    ) -> None:
+        """Write the loop that makes the steady calls or the others, with `between(step)` first."""
 
         def step(i: str, call: str) -> tuple[str, list[str]]:
-            between(i)
+            if between:
+                between(i)
             label = out.name()
             numbers = range(-1, len(self.routines))
             cases = " ".join(f"i32 {k}, label %{label}.{k}" for k in numbers)
@@ -182,9 +196,15 @@ class Looped:
             call = out.offset(call, out.value(f"phi i64 {', '.join(lengths)}"))
             return out.value(f"icmp ne ptr {call}, {last}"), [str(out.add(i, 1)), call]
 
-        first, last = (out.offset("@words", 4 * position) for position in self._script)
-        if self.routines:
+        first, last = (out.offset("@words", 4 * position) for position in self._scripts[steady])
+        if len(set(self._scripts[steady])) > 1:
             out.repeat(step, ["0", first], ["i64", "ptr"])
+
+
+def _work(statement: Statement) -> int:
+    depth = statement.reads[-1].corner[0] // 2 if statement.op.endswith("product") else 0
+    rows, columns = statement.extent
+    return rows * columns * (depth + COSTS.get(statement.expression[0], 1)) + 8
 
 
 def _jump(out: Emitter, call: str) -> Index:

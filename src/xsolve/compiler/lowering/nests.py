@@ -4,7 +4,8 @@ Several rows advance together, so that what they share is loaded once and their 
 time. What does not change along a row is loaded before the inner loop.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from . import elementary
 from .emitter import Emitter, Index
@@ -24,32 +25,33 @@ class Nest:
         self._starts: dict[tuple[int, Index], list[str]] = {}
 
     def emit(self, together: int) -> None:
-        out, rows = self.out, self.rows
-        together = min(together, _MOST_ROWS)
-        if together == 1:
-            out.loop(rows, lambda i: self._sweep([i]))
-            return
-        groups: Index
-        left: Index
-        if isinstance(rows, int):
-            groups, left = divmod(rows, together)
-        else:
-            groups = out.value(f"udiv i64 {rows}, {together}")
-            left = out.value(f"urem i64 {rows}, {together}")
+        self.in_bunches(self.rows, min(together, _MOST_ROWS), self._sweep)
 
-        def group(g: Index) -> None:
-            first = out.times(g, together)
-            self._sweep([out.add(first, k) for k in range(together)])
+    def in_bunches(self, count: Index, size: int, body: Callable[[list[Index]], None]) -> None:
+        """Run `body` on the indices below `count`: `size` at a time, and then on what is left."""
+        out = self.out
+        if size == 1:
+            out.loop(count, lambda i: body([i]))
+            return
+        whole: Index
+        left: Index
+        if isinstance(count, int):
+            whole, left = divmod(count, size)
+        else:
+            whole, left = (out.value(f"{op} i64 {count}, {size}") for op in ("udiv", "urem"))
+
+        def bunch(g: Index) -> None:
+            first = out.times(g, size)
+            body([out.add(first, k) for k in range(size)])
 
         def single(i: Index) -> None:
-            self._sweep([out.add(out.times(groups, together), i)])
+            body([out.add(out.times(whole, size), i)])
 
-        for count, body in ((groups, group), (left, single)):
-            if isinstance(count, str):
-                any_left = out.value(f"icmp ne i64 {count}, 0")
-                out.when(any_left, lambda: out.loop(count, body))  # noqa: B023
-            elif count:
-                out.loop(count, body)
+        for times, part in ((whole, bunch), (left, single)):
+            if isinstance(times, str):
+                out.when(out.value(f"icmp ne i64 {times}, 0"), partial(out.loop, times, part))
+            elif times:
+                out.loop(times, part)
 
     def _sweep(self, rows: list[Index]) -> None:
         """The inner loop, for the given rows at once."""

@@ -9,7 +9,16 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from ..tracing.graph import COSTS, REDUCTIONS, UNIFORM, Node, Shape, is_truth, reachable
+from ..tracing.graph import (
+    COSTS,
+    REDUCTIONS,
+    UNIFORM,
+    Node,
+    Shape,
+    is_truth,
+    reachable,
+    steady_nodes,
+)
 from ..tracing.trace import Program
 from .spares import spare_nodes
 
@@ -47,7 +56,11 @@ class Access(NamedTuple):
 
 @dataclass
 class Statement:
-    """target[i, j] = expression(i, j), or for a reduction target[i] = op over j."""
+    """target[i, j] = expression(i, j), or for a reduction target[i] = op over j.
+
+    A "product" or "negated product" adds x y to the expression. Its last four reads are x and its
+    step along the sum, and the same of y.
+    """
 
     op: str
     extent: Shape
@@ -58,6 +71,10 @@ class Statement:
     """Reads that an index displaces, so that they may touch any entry."""
     plain: dict[Access, int] = field(default_factory=dict)
     """Reads of values, which may be shared. The same table read as an index is stored apart."""
+    reach: dict[int, tuple[Access, Shape]] = field(default_factory=dict)
+    """For an indexed read that stays inside a block of its node: that block."""
+    steady: bool = False
+    """Whether it depends on shared operands alone, and so runs once for many groups."""
     spares: int = 0
     """So many of the next statements are left out if this one's result is 1 in every lane."""
 
@@ -74,7 +91,7 @@ def _is_fixed_take(node: Node) -> bool:
     return node.op == "take" and viewed(node.args[1]).op == "table"
 
 
-def _choose_stored(program: Program, nodes: list[Node]) -> set[Node]:
+def _choose_stored(program: Program, nodes: list[Node], steady: set[Node]) -> set[Node]:
     stored = {viewed(part) for result in program.results for part in result}
     demand: dict[Node, int] = defaultdict(int)
     uses: dict[Node, int] = defaultdict(int)
@@ -85,6 +102,8 @@ def _choose_stored(program: Program, nodes: list[Node]) -> set[Node]:
             stored.add(node)
         elif op in COSTS:  # Alone in its nest, the function's code is shared by all its uses.
             stored.update((node, *(viewed(arg) for arg in node.args if arg.op not in UNIFORM)))
+        elif op == "product":
+            stored.update((node, *map(viewed, node.args[:2])))
         elif op == "take":
             if not _is_fixed_take(node):
                 stored.update((node, viewed(node.args[1])))
@@ -98,8 +117,13 @@ def _choose_stored(program: Program, nodes: list[Node]) -> set[Node]:
                 demand[node] = node.size
             if shared or demand[node] > node.size:
                 stored.add(node)
+        if node not in steady:  # What is ready beforehand is kept, not computed in each group.
+            ready = (viewed(arg) for arg in node.args if arg in steady)
+            stored.update(
+                x for x in ready if x.args and x.op not in ("neg", "copy") and not is_truth(x)
+            )
         sweeps = min(node.shape) > 1 if node in stored else node in by_rows
-        if sweeps and op not in ("view", "take", "concat", *REDUCTIONS):
+        if sweeps and op not in ("view", "take", "concat", "product", *REDUCTIONS):
             by_rows.update(node.args)
         count, times = (node.size, 1) if node in stored else (demand[node], uses[node])
         for arg in dict.fromkeys(node.args):
@@ -117,10 +141,11 @@ def _choose_stored(program: Program, nodes: list[Node]) -> set[Node]:
 
 
 class Splitter:
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, shared: set[int] | None = None) -> None:
         results = [part for result in program.results for part in result]
         self.nodes = reachable(results)
-        self.stored = _choose_stored(program, self.nodes)
+        self.steady = steady_nodes(self.nodes, shared or set())
+        self.stored = _choose_stored(program, self.nodes, self.steady)
         self.homes: dict[Node, Home] = {}
         self.statements: list[Statement] = []
         self._placed: set[tuple[Node, int]] = set()
@@ -130,15 +155,22 @@ class Splitter:
         for node in self.nodes:
             if node in self.stored and node.op != "input" and node.size:
                 self._compute(node)
+        self.statements.sort(key=lambda statement: not statement.steady)
         for condition, spare in spare_nodes(results, self.nodes):
             self._guard(condition, spare)
 
     def _guard(self, condition: Node, spare: set[Node]) -> None:
         """Test the condition before the longest run of statements that it makes needless."""
         places = range(len(self.statements))
-        runs = groupby(places, lambda k: self.statements[k].target.node in spare)
+        runs = groupby(places, lambda k: self._can_spare(self.statements[k], spare))
         run = max((list(run) for is_spare, run in runs if is_spare), key=len, default=[])
-        if len(run) < _FEWEST_SPARED or any(s.spares for s in self.statements):
+        guarded = {
+            k
+            for at, s in enumerate(self.statements)
+            if s.spares
+            for k in range(at, at + s.spares + 1)
+        }
+        if len(run) < _FEWEST_SPARED or guarded.intersection(run):
             return
         flag = Node("select", (1, 1), (), None, -1)
         guard = Statement("copy", (1, 1), Access(flag), spares=len(run))
@@ -147,11 +179,16 @@ class Splitter:
         if all(read.node.order < self.statements[run[0]].target.node.order for read in guard.reads):
             self.statements.insert(run[0], guard)
 
+    @staticmethod
+    def _can_spare(statement: Statement, spare: set[Node]) -> bool:
+        return statement.target.node in spare and not statement.steady
+
     def _place_pieces(self, concat: Node) -> None:
         """Have the pieces of a join computed where they belong, so that joining copies nothing."""
         for k, (piece, row, column) in enumerate(_pieces(concat)):
             node = viewed(piece)
-            if node in self.stored and node not in self.homes and node.size == piece.size:
+            alike = (node in self.steady) == (concat in self.steady)
+            if alike and node in self.stored and node not in self.homes and node.size == piece.size:
                 self.homes[node] = concat, row, column, node is not piece and piece.attr[2]
                 self._placed.add((concat, k))
 
@@ -161,6 +198,8 @@ class Splitter:
                 if (node, k) not in self._placed:
                     extent, access = _traversal(piece)
                     self._add("copy", extent, access.moved(node, row, column), access)
+        elif node.op == "product":
+            self._multiply(node)
         elif node.op in REDUCTIONS:
             source = node.args[0]
             across, along = ((1, 0), (0, 1)) if node.attr else ((0, 1), (1, 0))
@@ -171,10 +210,27 @@ class Splitter:
             extent, access = _traversal(node)
             self._add("copy", extent, access, access, defining=True)
 
+    def _multiply(self, node: Node) -> None:
+        x, y, start = node.args
+        self._add(
+            "negated product" if node.attr else "product",
+            node.shape,
+            Access(node),
+            Access(node).into(start),
+        )
+        statement = self.statements[-1]
+        for factor, across, along in ((x, ((1, 0), (0, 0)), (0, 1)), (y, ((0, 0), (0, 1)), (1, 0))):
+            first = through_view(Access(factor, (0, 0), *across))
+            step = through_view(Access(factor, (0, 0), along)).outer
+            for read in (first, Access(first.node, (x.shape[1], 0), step, (0, 0))):
+                statement.indexed.add(len(statement.reads))
+                statement.reach[len(statement.reads)] = through_view(Access(factor)), factor.shape
+                statement.reads.append(read)
+
     def _add(
         self, op: str, extent: Shape, target: Access, source: Access, defining: bool = False
     ) -> None:
-        statement = Statement(op, extent, target)
+        statement = Statement(op, extent, target, steady=target.node in self.steady)
         statement.expression = self._express(statement, source, defining)
         self.statements.append(statement)
 

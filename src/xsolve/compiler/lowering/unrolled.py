@@ -1,6 +1,6 @@
 """Lowering for small programs: every entry of every array is a value of its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -49,6 +49,8 @@ def estimate(program: Program) -> int:
             source, index = node.args
             known = (index.args[0] if index.op == "view" else index).op == "table"
             count += 0 if known else node.size * source.shape[node.attr]
+        elif node.op == "product":
+            count += node.size * node.args[0].shape[1]
         elif node.op in REDUCTIONS:
             count += node.args[0].size * (3 if node.op == "argmax" else 1)
         elif node.op not in ("view", "concat", "table", "copy", *_FREE):
@@ -99,6 +101,15 @@ class _Unroller:
             if node.attr:
                 return [[self.reduce(op, line)] for line in first]
             return [[self.reduce(op, line) for line in _transposed(first)]]
+        if op == "product":
+            columns, starts = (
+                _transposed(self.entries[node.args[1]]),
+                self.spread(node.args[2], (m, n)),
+            )
+            rows = [[self.op("neg", x) for x in row] for row in first] if node.attr else first
+            return [
+                [self.dot(rows[i], columns[j], starts[i][j]) for j in range(n)] for i in range(m)
+            ]
         if op == "take":
             index, lines = self.spread(node.args[1], (m, n)), first
             if node.attr:
@@ -125,6 +136,11 @@ class _Unroller:
                 )
             best = self.op("larger", value, best)
         return where if op == "argmax" else best
+
+    def dot(self, row: list[Node], column: list[Node], total: Node) -> Node:
+        for x, y in zip(row, column, strict=True):
+            total = self.op("fma", x, y, total)
+        return total
 
     def accumulate(self, total: Node, term: Node) -> Node:
         """total + term, through fused multiply-adds where the term is made of products."""
@@ -183,17 +199,17 @@ def _in_order_of_need(results: list[list[Node]]) -> list[Node]:
 
 def emit(
     out: Emitter,
-    unrolled: Unrolled,
+    nodes: Sequence[Node],
+    values: dict[Node, str],
     load: Callable[[int, int], str],
     progress: Callable[[float, str], str] | None = None,
-) -> list[list[str]]:
-    """Write the operations, and return the values of each output.
+) -> None:
+    """Write the operations, and add their names to `values`.
 
     `load(operand, position)` fetches an input. Computed values pass through `progress`, which is
     also told the fraction written so far.
     """
-    values: dict[Node, str] = {}
-    for node in unrolled.nodes:
+    for done, node in enumerate(nodes, 1):
         if node.op == "input":
             values[node] = load(*node.attr)
         elif node.op in UNIFORM:
@@ -201,5 +217,4 @@ def emit(
         else:
             values[node] = elementary.emit(out, node.op, *(values[arg] for arg in node.args))
             if progress and node.op not in TRUTH and node.op not in _FOLDABLE:
-                values[node] = progress(len(values) / len(unrolled.nodes), values[node])
-    return [[values[entry] for entry in result] for result in unrolled.results]
+                values[node] = progress(done / len(nodes), values[node])

@@ -39,6 +39,7 @@ class Node:
     concat      the axis
     take        the axis along which the second argument indexes the first
     reductions  the axis
+    product     whether it is subtracted: of x, y and z, it is z ± x y, term by term
     """
 
     __slots__ = ("args", "attr", "op", "order", "shape")
@@ -94,6 +95,15 @@ def reachable(roots: Iterable[Node]) -> list[Node]:
                 seen.add(arg)
                 stack.append(arg)
     return sorted(seen, key=operator.attrgetter("order"))
+
+
+def steady_nodes(nodes: Iterable[Node], shared: set[int]) -> set[Node]:
+    """Those that depend on no inputs but the `shared` ones. Arguments must come first."""
+    steady: set[Node] = set()
+    for node in nodes if shared else ():
+        if node.attr[0] in shared if node.op == "input" else steady.issuperset(node.args):
+            steady.add(node)
+    return steady
 
 
 class Graph:
@@ -221,6 +231,17 @@ class Graph:
         if x.shape[axis] == 1:
             return self.constant(0.0, shape) if op == "argmax" else x
         return self.node(op, shape, (x,), axis)
+
+    def product(self, x: Node, y: Node, start: Node) -> Node:
+        """start + x y. The signs of the factors move into the node, so that they cost nothing."""
+        negative, shape = False, (x.shape[0], y.shape[1])
+        if x.op == "neg":
+            x, negative = x.args[0], True
+        if y.op == "neg":
+            y, negative = y.args[0], not negative
+        if any(factor.op == "constant" and factor.attr == 0 for factor in (x, y)):
+            return self.spread(start, shape)
+        return self.node("product", shape, (x, y, start), negative)
 
     def take(self, x: Node, index: Node, axis: int) -> Node:
         """As `take_along_axis`."""

@@ -209,12 +209,11 @@ class Tracer:
 
     def matmul(self, x: Traced, y: Traced) -> Traced:
         (m, inner), n = x.real.shape, y.shape[1]
-        if inner == 1 or 0 in (m, n):
-            return x * y if inner == 1 else self.full((m, n), 0, dtype=y.dtype)
-        if n < m:
-            return self.matmul(y.mT, x.mT).mT
-        rows = [self.sum(x[i : i + 1, :].mT * y, axis=-2, keepdims=True) for i in range(m)]
-        return self.concat(rows, axis=-2)
+        if inner != y.shape[0]:
+            raise ValueError(f"Cannot multiply shapes {x.shape} and {y.shape}.")
+        if 0 in (m, inner, n):
+            return self.full((m, n), 0, dtype=promoted(x.dtype, y.dtype))
+        return x * y if inner == 1 else x @ y
 
 
 def trace(function: Callable[..., Sequence[Traced]], inputs: Sequence[Slot], bits: int) -> Program:

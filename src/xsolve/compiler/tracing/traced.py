@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..slots import promoted
+from ..slots import broadcast, promoted
 from .graph import Graph, Node
 
 Operand = Any
@@ -18,7 +18,7 @@ class Untraceable(NotImplementedError):
 class Traced:
     """A matrix, or a one-dimensional array held as a column. It has no batch axes."""
 
-    __slots__ = ("dtype", "graph", "imag", "ndim", "real", "terms")
+    __slots__ = ("dtype", "graph", "imag", "is_matmul", "ndim", "real", "terms")
     __hash__ = None  # type: ignore[assignment]
 
     def __init__(
@@ -29,6 +29,7 @@ class Traced:
         self.imag = (imag or graph.constant(0.0, real.shape)) if is_complex else None
         self.terms: list[list[tuple[Node, Node]]] | None = None
         """For a product: the pairs whose products add up to each component."""
+        self.is_matmul = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -92,16 +93,20 @@ class Traced:
                 shifted = graph.table([value + shift for value in self.real.attr])
                 return Traced(graph, self.dtype, shifted, ndim=self.ndim)
         dtype, parts = promoted(self.dtype, other.dtype), []
-        zero = graph.constant(0.0)
+        zero, shape = graph.constant(0.0), broadcast([self.real.shape, other.real.shape])
         for k in range(2 if dtype.startswith("complex") else 1):
             value = self.components[k] if k < len(self.components) else zero
             if k >= len(other.components):
                 value = graph.elementwise(op, value, graph.constant(0.0, other.real.shape))
-            elif other.terms:
+            elif other.terms and (not other.is_matmul or shape == other.real.shape):
                 for x, y in other.terms[k]:
                     if op == "sub":
                         x, y = _negated(graph, x, y)
-                    value = graph.elementwise("fma", x, y, value)
+                    value = (
+                        graph.product(x, y, value)
+                        if other.is_matmul
+                        else graph.elementwise("fma", x, y, value)
+                    )
             else:
                 value = graph.elementwise(op, value, other.components[k])
             parts.append(value)
@@ -116,18 +121,29 @@ class Traced:
     def __rsub__(self, other: Operand) -> Traced:
         return self.lift(other)._combine("sub", self)
 
-    def __mul__(self, operand: Operand) -> Traced:
-        graph, other = self.graph, self.lift(operand)
+    def _multiply(self, other: Traced, is_matmul: bool) -> Traced:
+        graph, parts = self.graph, []
         terms = [[(x, y)] for x in self.components for y in other.components]
         if len(terms) == 4:
             terms = [[*terms[0], _negated(graph, *terms[3][0])], [*terms[1], *terms[2]]]
-        parts = []
-        for first, *more in terms:
-            value = graph.elementwise("mul", *first)
-            parts.append(graph.elementwise("fma", *more[0], value) if more else value)
+        for pairs in terms:
+            value = graph.constant(0.0)
+            for x, y in pairs:
+                value = (
+                    graph.product(x, y, value)
+                    if is_matmul
+                    else graph.elementwise("fma", x, y, value)
+                )
+            parts.append(value)
         result = Traced(graph, promoted(self.dtype, other.dtype), parts[0], parts[-1], self.ndim)
-        result.terms = terms
+        result.terms, result.is_matmul = terms, is_matmul
         return result
+
+    def __mul__(self, other: Operand) -> Traced:
+        return self._multiply(self.lift(other), False)
+
+    def __matmul__(self, other: Traced) -> Traced:
+        return self._multiply(other, True)
 
     __radd__, __rmul__ = __add__, __mul__
 

@@ -1,0 +1,115 @@
+"""The fused engine on the CPU: which form of a kernel suits the operands' layout, and its call."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from xsolve.algorithms.vocabulary.arrays import Array, Results
+from xsolve.compiler import kernels
+from xsolve.compiler.cpu.host import HostLaunch
+from xsolve.compiler.cpu.placements import LANES, SHARED, Placement, fitting, packed
+from xsolve.compiler.layout import Layout, lay_out
+from xsolve.compiler.slots import Slot
+from xsolve.operation import Task, slots_of
+from xsolve_backends import Backend
+
+from .batches import batch_of
+from .fused import Report, layout_of, source_of
+
+FEW_COLUMNS = 8
+"""Each number of right-hand sides up to this has its own kernel, as has that of an inverse."""
+MOST_COLUMNS = 32
+MANY_PROBLEMS = 4096
+"""So many problems repay a kernel for their own number of rows, or up to `MOST_COLUMNS`."""
+_FEWEST_PLACED = 1 << 15
+"""Numbers. For less, copying a group at a time is cheaper than another form of the kernel."""
+_SHORTEST_RUN = 16
+_MOST_FORMS = 8
+"""Of one program in one process. All forms give the same bits."""
+
+_forms: dict[str, set[tuple[Placement | None, ...]]] = {}
+
+
+def is_wide(task: Task, slots: Sequence[Slot], problems: int) -> bool:
+    """Whether the columns of the right-hand side go into the lanes, by a kernel for any number."""
+    m, n, k, _ = task.size(slots)
+    return k > (MOST_COLUMNS if problems >= MANY_PROBLEMS else FEW_COLUMNS) and not m == n == k
+
+
+def _placed(source: kernels.Source, layout: Layout, always: bool) -> tuple[Placement | None, ...]:
+    """The placements of the inputs that are not packed, if they are worth a kernel."""
+    numbers = math.prod(layout.batch) * sum(slot.numbers for slot in source.inputs)
+    if not always and (numbers < _FEWEST_PLACED or layout.batch[-1] < _SHORTEST_RUN):
+        return ()
+    pairs = zip(source.inputs, layout.strides, strict=False)
+    fits = [(fitting(slot, *strides[-3:]), packed(slot)) for slot, strides in pairs]
+    placed = tuple(None if found == usual else found for found, usual in fits)
+    if len(_forms) > kernels.MOST_IN_MEMORY:
+        _forms.clear()
+    known = _forms.setdefault(source.key, set())
+    if placed not in known and len(known) >= _MOST_FORMS:
+        placed = tuple(placement if placement == SHARED else None for placement in placed)
+    known.add(placed)
+    return placed if any(placed) else ()
+
+
+def _by_columns(
+    backend: Backend, operands: Sequence[Array], at: int, results: Sequence[Slot]
+) -> Layout:
+    """With the columns of operand `at` as the batch's last axis. It has the results too."""
+    batch, k, described = batch_of(operands), operands[at].shape[-1], []
+    for place, x in enumerate(operands):
+        *outer, row, column = backend.strides(x)
+        width, columns = (k, 1) if place == at else (1, x.shape[-1])
+        described.append(
+            ((*x.shape[:-2], width, x.shape[-2], columns), (*outer, column, row, column))
+        )
+    for slot in results:
+        *outer, row, item = Layout(batch, ()).packed(slot)
+        described.append(
+            ((*batch, k if slot.is_floating else 1, slot.shape[0], 1), (*outer, item, row, item))
+        )
+    return lay_out((*batch, k), described)
+
+
+class HostCall:
+    """A kernel with its layout and allocators, for any operands like those it was made from."""
+
+    def __init__(
+        self, backend: Backend, task: Task, operands: Sequence[Array], factored: bool = False
+    ) -> None:
+        self.backend, self.status, self.batch = backend, task.status, batch_of(operands)
+        slots, at = list(slots_of(backend, operands)), task.right_side(len(operands))
+        self.outputs = task.results(slots)[: -1 if task.status else None]
+        if at is not None and is_wide(task, slots, math.prod(self.batch)):
+            layout = _by_columns(backend, operands, at, self.outputs)
+            slots[at] = slots[at]._replace(shape=(slots[at].shape[0], 1))
+            source = source_of(task, tuple(slots), factored)
+            placed = _placed(source, layout, always=True) or (None,) * len(slots)
+            placed += tuple(LANES if slot.is_floating else SHARED for slot in self.outputs)
+        else:
+            source, layout = source_of(task, tuple(slots), factored), layout_of(backend, operands)
+            placed = _placed(source, layout, always=False)
+        self.launch = HostLaunch(kernels.cpu_kernel(source, placed=placed), layout, backend, placed)
+        self.allocators = self.allocating([self.batch + slot.shape for slot in self.outputs])
+
+    def allocating(self, shapes: Sequence[tuple[int, ...]]) -> list[Callable[[], Array]]:
+        pairs = zip(shapes, self.outputs, strict=False)
+        return [self.backend.allocator(shape, slot.dtype) for shape, slot in pairs]
+
+    def info(self, codes: Array | None) -> Array:
+        if codes is None:
+            return self.backend.from_host(np.zeros((*self.batch, 1, 1), np.int32))
+        return self.backend.from_host(
+            np.ascontiguousarray(codes.reshape(*self.batch, 1, -1)[..., :1])
+        )
+
+    def __call__(self, operands: Sequence[Array], report: Report) -> Results:
+        results = tuple(map(operator.call, self.allocators))
+        arrays = *operands, *results
+        codes = self.launch(list(map(self.backend.pointer, arrays)), arrays)
+        if not self.status:
+            return results
+        return *results, None if codes is None and report is not Report.ALWAYS else self.info(codes)
