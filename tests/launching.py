@@ -4,7 +4,7 @@ import numpy as np
 
 import xsolve as xs
 from xsolve.compiler import kernels
-from xsolve.compiler.cpu.host import HostLaunch
+from xsolve.compiler.cpu.host import bind
 from xsolve.compiler.layout import lay_out
 from xsolve.compiler.slots import Slot
 from xsolve.engines import fused
@@ -32,7 +32,7 @@ def launch(kernel, operands, allocate=np.empty, placed=()):
     results = [allocate((count, *slot.shape), slot.dtype) for slot in slots]
     layout = lay_out([count], [(x.shape, x.strides) for x in operands])
     pointers = [x.ctypes.data for x in (*operands, *results)]
-    codes = HostLaunch(kernel, layout, xs.get_backend("numpy"), placed)(
+    codes = bind(kernel, layout, xs.get_backend("numpy"), placed).start(
         pointers, (operands, results)
     )
     info = np.zeros(count, "int32") if codes is None else codes

@@ -31,15 +31,17 @@ _GRID = """
 @ctaid = internal global i32 0
 @ntid = internal global i32 0
 @tid = internal global i32 0
-define void @grid(ptr %parameters, i64 %blocks, i64 %width) {{
+define void @grid(ptr %parameters, i64 %blocks, i64 %width, ptr %order) {{
 entry:
   {loads}
   %threads = mul i64 %blocks, %width
   br label %thread
 thread:
   %i = phi i64 [0, %entry], [%next, %thread]
-  %block = udiv i64 %i, %width
-  %lane = urem i64 %i, %width
+  %place = getelementptr i64, ptr %order, i64 %i
+  %number = load i64, ptr %place
+  %block = udiv i64 %number, %width
+  %lane = urem i64 %number, %width
   %block32 = trunc i64 %block to i32
   %lane32 = trunc i64 %lane to i32
   %width32 = trunc i64 %width to i32
@@ -75,7 +77,8 @@ def on_host(ptx):
     arguments = ", ".join(f"{kind} %p{k}" for k, kind in enumerate(kinds))
     text += _GRID.format(loads="\n".join(loads), arguments=arguments)
     loaded = llvm.Loaded(llvm.translate(text, llvm.host()), "grid")
-    run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)(loaded.address)
+    kinds = ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p
+    run = ctypes.CFUNCTYPE(None, *kinds)(loaded.address)
     run.keep = loaded
     return run
 
@@ -96,6 +99,8 @@ class Driver:
 
     def __init__(self):
         self.contexts, self.launches, self.failing, self.idle = [], [], None, False
+        self.order = np.random.default_rng(0).permutation
+        """From the number of threads to the order in which they run."""
 
     def __getattribute__(self, name):
         if name == object.__getattribute__(self, "__dict__").get("failing"):
@@ -159,7 +164,8 @@ class Driver:
         assert hStream == ("stream", backend(context[1]).current_stream)
         self.launches.append(SimpleNamespace(device=context[1], blocks=gridDimX, stream=hStream[1]))
         if not self.idle:
-            run(kernelParams, gridDimX, blockDimX)
+            order = np.ascontiguousarray(self.order(gridDimX * blockDimX))
+            run(kernelParams, gridDimX, blockDimX, order.ctypes.data)
         return (OK,)
 
 
@@ -250,5 +256,5 @@ def _install():
     llvm.translate = recording
     # PTX from the disk would come without its module.
     kernels.stored = lambda key, build: build() if "nvptx" in key else stored(key, build)
-    registry._modules[DeviceArray] = SimpleNamespace(of=lambda x: _backend(x.ordinal))
+    registry.register(DeviceArray, lambda x: _backend(x.ordinal))
     launcher.driver = lambda: sys.modules[__name__].driver

@@ -1,7 +1,7 @@
 """The backend for any Array API library. Those for known libraries extend it."""
 
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, cached_property
 from typing import Any, Literal
 
@@ -47,6 +47,8 @@ class Backend:
     memory: Literal["host", "cuda"] | None = None
     """Where a compiled kernel can reach this backend's arrays, if it can."""
     lazy = False
+    symbolic = False
+    """Whether its arrays only note down what is done to them, for some other backend to run."""
     error: type[Exception] | None = None
     """The library's own class of errors for matrices that fail, if it is not NumPy's."""
 
@@ -134,6 +136,7 @@ class Backend:
             "dtype_named": self.dtype_named,
             "holds": self.holds,
             "literal": self.xp.asarray,
+            "loop": None,
         }
         return Namespace(self.xp, **additions | self.replacements())
 
@@ -162,9 +165,27 @@ class Backend:
         """Whether a backward pass will follow, and nothing else is transforming the operands."""
         return False
 
+    def is_tracked(self, x: Array) -> bool:
+        """Whether taking the values of `x` would cut it off from a gradient or a trace."""
+        return self.intercepts([x]) and not self.lazy
+
+    def untraced(self) -> AbstractContextManager[Any]:
+        """A context in which new arrays hold values, whatever is tracing the caller."""
+        return nullcontext()
+
     def link(self, x: Array) -> Array | None:
         """If derivatives may be taken with respect to `x`: its equal, which nothing overwrites."""
         return None
+
+    def row_chunks(self, x: Array, least: int) -> list[int]:
+        """Of a lazy array: the heights of its chunks, after merging those under `least`."""
+        raise NotImplementedError
+
+    def row_runs(
+        self, operands: Sequence[Array], least: int
+    ) -> tuple[Arrays, list[tuple[int, int]]]:
+        """The operands in the first one's `row_chunks`, and each run as (count, height)."""
+        raise NotImplementedError
 
     # Compiled kernels, for backends with `memory`
 

@@ -1,7 +1,8 @@
-"""Dask arrays, chunked along the batch. Results are lazy, and each chunk is solved on its own."""
+"""Dask arrays. Results are lazy, and each chunk is solved, or reduced to a triangle, on its own."""
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import array_api_compat.dask.array as xp
@@ -44,6 +45,24 @@ class DaskBackend(Backend):
 
     def any(self, info: Array) -> None:
         return None
+
+    def replacements(self) -> dict[str, Any]:
+        return {"device": lambda x: None}
+
+    def row_chunks(self, x: Array, least: int) -> list[int]:
+        heights = [0]
+        for height in filter(None, x.chunks[-2]):
+            if heights[-1] >= least:
+                heights.append(0)
+            heights[-1] += height
+        return heights
+
+    def row_runs(
+        self, operands: Sequence[Array], least: int
+    ) -> tuple[Arrays, list[tuple[int, int]]]:
+        heights = tuple(self.row_chunks(operands[0], least))
+        operands = tuple(x.rechunk({x.ndim - 2: heights, x.ndim - 1: -1}) for x in operands)
+        return operands, [(len(list(run)), height) for height, run in groupby(heights)]
 
     def intercepts(self, operands: Sequence[Array]) -> bool:
         return True

@@ -86,6 +86,17 @@ class Drivers(Protocol):
     def qr(self, a: Array, /) -> Arrays | None:
         """Reduced, with R's diagonal not negative, of matrices that are not wide."""
 
+    def tridiagonal(
+        self, lower: Array, diagonal: Array, upper: Array, b: Array, level: float, /
+    ) -> Arrays | None:
+        """The diagonals are rows, of n − 1 or n entries."""
+
+    def banded(self, ab: Array, b: Array, lower: int, level: float | None, /) -> Arrays | None:
+        """Without a `level`, by Cholesky's method from one triangle."""
+
+    def reduce(self, a: Array, /, *b: Array) -> Arrays | None:
+        """R; and for any b, its coordinates and sums of squares. No factors are kept."""
+
     def lstsq(self, a: Array, b: Array, rtol: float, /) -> Arrays | None:
         """The solution and the sums of squares, for matrices that are not wide."""
 

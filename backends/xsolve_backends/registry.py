@@ -4,6 +4,7 @@ import importlib
 import sys
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
 from .base import Backend, BackendUnavailableError
@@ -20,6 +21,7 @@ _LIBRARIES = {
 }
 _MOST_TYPES = 256
 
+_registered: dict[type, Any] = {}
 _modules: dict[type, Any] = {}
 signatures: dict[type, Callable[[Array], Hashable]] = {}
 """`Backend.signature` for each type of array seen so far."""
@@ -30,7 +32,14 @@ def _module(name: str) -> Any:
     return importlib.import_module(f"{__package__}.{place}")
 
 
+def register(kind: type, backend_of: Callable[[Array], Backend]) -> None:
+    """For a type of array that belongs to no library."""
+    _registered[kind] = SimpleNamespace(of=backend_of)
+
+
 def _module_for(x: Any) -> Any:
+    if type(x) in _registered:
+        return _registered[type(x)]
     for name, (library, kind, _) in _LIBRARIES.items():
         if isinstance(x, getattr(sys.modules.get(library), kind, ())):
             return _module(name)

@@ -6,7 +6,9 @@ from xsolve_backends import registry as _registry
 from .calls.computation import resolve as _resolve
 from .calls.controls import clear_cache, explain, get_num_threads, set_num_threads
 from .calls.errors import LinAlgError, LinAlgWarning, NotPositiveDefiniteError, SingularMatrixError
-from .operations.cholesky import Cholesky, cholesky, cholesky_factor
+from .fusion.fuse import fuse
+from .operations.banded import solve_banded, solve_tridiagonal
+from .operations.cholesky import Cholesky, cholesky, cholesky_factor, cholesky_update
 from .operations.determinant import det, slogdet
 from .operations.inverse import inv
 from .operations.least_squares import lstsq, pinv
@@ -32,9 +34,11 @@ __all__ = [
     "available_backends",
     "cholesky",
     "cholesky_factor",
+    "cholesky_update",
     "clear_cache",
     "det",
     "explain",
+    "fuse",
     "get_backend",
     "get_num_threads",
     "givens_schedule",
@@ -49,7 +53,9 @@ __all__ = [
     "set_num_threads",
     "slogdet",
     "solve",
+    "solve_banded",
     "solve_triangular",
+    "solve_tridiagonal",
 ]
 
 # Pickles and tracebacks name the public place, which outlives any move of the code.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -37,14 +36,13 @@ class Size(NamedTuple):
     n: int
     k: int = 0
     length: int = 0
-    """Of a composite: about how many array operations it traces to."""
+    """About how many array operations it traces to, where its sides do not tell."""
 
     @property
     def steps(self) -> int:
         return min(self.m, self.n)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Operation:
     """A function of batches of matrices. Only the first three fields are required."""
 
@@ -77,15 +75,28 @@ class Operation:
     """Its program calls other operations, and so needs no rule."""
     light: bool = False
     """It only rearranges, so that few matrices do not repay a kernel."""
+    long: bool = False
+    """Its program scans the rows of its right-hand side, and the columns of its other operands."""
     factored: Callable[..., Results] | None = None
     """A composite program for the same results, by way of stored factors."""
+    tall: Callable[..., Results] | None = None
+    """The same for a tall matrix, as a tree: (setting, cut, *operands). See `engines.tree`."""
     lapack: Callable[[Any, Any], str | None] | None = None
     """(options, vendor) → what LAPACK lacks for it, if anything. Without this, it lacks all."""
     driver: Callable[..., Driver | None] | None = None
     """(drivers, options, batch, *slots) → LAPACK's short way for ordinary matrices, if any."""
 
-    def __post_init__(self) -> None:
-        OPERATIONS[self.name] = self
+    def __init__(
+        self,
+        name: str,
+        program: Callable[..., Results],
+        results: Callable[..., list[Slot]],
+        **fields: Any,
+    ) -> None:
+        if unknown := fields.keys() - Operation.__annotations__:
+            raise TypeError(f"An operation has no {unknown.pop()!r}.")
+        vars(self).update(fields, name=name, program=program, results=results)
+        OPERATIONS[name] = self
 
     def __repr__(self) -> str:
         return self.name

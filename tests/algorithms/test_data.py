@@ -45,9 +45,6 @@ def test_ragusa16_has_rank_18(on):
 @pytest.mark.parametrize("engine", ["eager", "auto"])
 @pytest.mark.parametrize("method", QR_METHODS)
 def test_well1033_matches_scipy(method, engine):
-    if engine == "auto" and method != "householder":
-        assert xs.explain(xs.qr, np.ones((1033, 320)), method=method).engine == "eager"
-        return
     a, b = market("well1033"), market("well1033_rhs1")
     fit = xs.lstsq(a, b, method=method, engine=engine)
     expected, residuals, rank, _ = scipy.linalg.lstsq(a, b)
@@ -59,18 +56,22 @@ def test_well1033_matches_scipy(method, engine):
 
 LARGE = ["west0479", "494_bus", "young1c"]
 SQUARE = ["west0067", "bcsstk01", *LARGE]
-SLOW = ["givens", "gram-schmidt"]
 
 
-@pytest.mark.parametrize("engine", ["eager", "auto"])
+def is_slow(name, method, engine):
+    return name in LARGE and (method, engine) == ("givens", "eager")
+
+
 @pytest.mark.parametrize(
-    ("name", "method"),
+    ("name", "method", "engine"),
     [
-        pytest.param(name, method, marks=[pytest.mark.whole] * (name in LARGE and method in SLOW))
+        pytest.param(
+            name, method, engine, marks=[pytest.mark.whole] * is_slow(name, method, engine)
+        )
         for name in SQUARE
-        for method in GENERAL_METHODS
-    ]
-    + [("bcsstk01", "cholesky"), ("494_bus", "cholesky")],
+        for method in GENERAL_METHODS + ["cholesky"] * (name in ("bcsstk01", "494_bus"))
+        for engine in ("eager", "auto")
+    ],
 )
 def test_collected_matrices_pass_lapacks_ratio(rng, name, method, engine):
     a = market(name)

@@ -154,13 +154,10 @@ def test_a_column_of_rounding_noise_counts_as_zero(on):
     assert fit.rank == 1
 
 
+@pytest.mark.without("threads")
 def test_a_million_rows_in_single_precision_keep_a_small_column(on):
     t = np.linspace(0, 1, 1_000_000, dtype="float32")
     a, b = np.stack([np.ones_like(t), t / 100], -1), 2 + 3 * t
-    if on.engine == "fused":
-        with pytest.raises(ValueError, match=r'too large.*engine="auto"'):
-            on.lstsq(a, b)
-        return
     fit = on.lstsq(a, b)
     np.testing.assert_allclose(fit.solution, [2, 300], rtol=1e-3)
     assert fit.rank == 2

@@ -11,6 +11,7 @@ from distributed import Client, LocalCluster
 
 import xsolve as xs
 from matrices import close, conditioned, normal
+from xsolve.calls.computation import Computation
 
 FUNCTIONS = ["solve", "solve_triangular", "lstsq", "inv", "pinv", "det", "slogdet", "matrix_rank"]
 
@@ -42,6 +43,33 @@ def test_operands_broadcast_and_failures_are_nan():
         xs.inv(a[a[:, 0, 0] > 0])
 
 
+@pytest.mark.parametrize("rows", [(200,) * 40, (1, 2, 500, 3, 0, 4990, 170, 170, 2163, 1)])
+def test_a_matrix_chunked_along_its_rows_is_never_put_together(rng, monkeypatch, rows):
+    a, b = normal(rng, 8000, 4), normal(rng, 8000)
+    a[:, 3] = a[:, 0] - a[:, 1]
+    lazy, heights, run = da.from_array(a, (rows, 3)), [], Computation.run
+    with dask.config.set(scheduler=refuse):
+        found = [
+            *xs.lstsq(lazy, da.from_array(b, 3000)),
+            xs.pinv(lazy),
+            xs.matrix_rank(lazy),
+            *xs.qr(lazy),
+        ]
+        found.append(xs.lstsq(lazy[:, :3], da.from_array(b), method="givens").solution)
+    monkeypatch.setattr(
+        Computation, "run", lambda c, x: heights.append(x[0].shape[-2]) or run(c, x)
+    )
+    x, residual, rank, inverse, same_rank, q, r, by_givens = dask.compute(*found)
+    close(x, np.linalg.lstsq(a, b)[0])
+    close(residual, ((a @ x - b) ** 2).sum())
+    close(inverse, np.linalg.pinv(a, 1e-9))
+    close(q @ r, a)
+    close(q.T @ q, np.eye(4))
+    close(by_givens, np.linalg.lstsq(a[:, :3], b)[0])
+    assert (rank, same_rank) == (3, 3)
+    assert max(heights) < max(rows) + 128
+
+
 @pytest.mark.filterwarnings("ignore:Sending large graph")
 def test_a_cluster_matches_numpy_with_one_thread_for_each_task(rng):
     def kernels_and_helpers():
@@ -60,5 +88,9 @@ def test_a_cluster_matches_numpy_with_one_thread_for_each_task(rng):
     ):
         x = xs.solve(da.from_array(a, (50_000, 3, 3)), da.from_array(b, (50_000, 3, 1))).compute()
         kernels, helpers = zip(*client.run(kernels_and_helpers).values(), strict=True)
+        fit = xs.lstsq(
+            da.from_array(a[:, 0], (30_000, 3)), da.from_array(b[:, 0])
+        ).solution.compute()
+    close(fit, np.linalg.lstsq(a[:, 0], b[:, 0])[0])
     close(x, np.linalg.solve(a, b))
     assert (max(kernels), helpers) == (1, (0, 0))

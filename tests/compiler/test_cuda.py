@@ -87,3 +87,24 @@ def test_nothing_spills_up_to_the_limit(ptxas, tmp_path, whole, problem, dtype, 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_lu_solve_fits_up_to_eight(dtype):
     assert all(fitted(SOLVES[0], n, dtype) for n in range(1, 9))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_fused_functions_assemble_without_spills(ptxas, tmp_path, dtype):
+    def kalman(x, P, z, F, H, Q, R):
+        x, P = F @ x, F @ P @ F.T + Q
+        K = xs.solve(H @ P @ H.T + R, H @ P, method="cholesky").T
+        return x + K @ (z - H @ x), P - K @ H @ P
+
+    def elementary(x):
+        return np.atan2(np.sin(x), np.cos(x)) ** np.tanh(np.log(np.exp(x) + 1))
+
+    shapes = (4,), (4, 4), (2,), (4, 4), (2, 4), (4, 4), (2, 2)
+    for function, operands in [
+        (xs.fuse(kalman, vectors=("x", "z")), [np.ones(shape, dtype) for shape in shapes]),
+        (xs.fuse(elementary), [np.ones((1, 2), dtype)]),
+    ]:
+        program = source_for(function, *operands).trace()
+        assemble(
+            ptxas, tmp_path / "kernel.ptx", (program, cuda.fit(program), True), 1, ARCHITECTURES
+        )

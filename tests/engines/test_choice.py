@@ -21,7 +21,7 @@ def ones(*shape):
         (xs.inv, (17, 17), {}, "native"),
         (xs.inv, (1000, 64, 64), {}, "fused"),
         (xs.inv, (1000, 129, 129), {}, "native"),
-        (xs.inv, (500, 500), {"method": "givens"}, "eager"),
+        (xs.inv, (500, 500), {"method": "givens"}, "fused"),
         (xs.lu, (500, 500), {"pivot": False}, "eager"),
         (xs.qr, (100, 4), {}, "native"),
         (xs.qr, (1000, 100, 4), {}, "fused"),

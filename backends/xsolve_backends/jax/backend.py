@@ -14,6 +14,15 @@ from ..protocols import Array, Arrays, Computation
 from . import primitive
 
 
+def _loop(
+    xp: Any, step: Any, state: Arrays, inputs: Arrays, reverse: bool
+) -> tuple[Arrays, Arrays]:
+    """A recurrence along the last axis, which the trace then holds only once."""
+    columns = tuple(jnp.moveaxis(x, -1, 0)[..., None] for x in inputs)
+    state, outputs = jax.lax.scan(step, state, columns, reverse=reverse)
+    return state, tuple(jnp.moveaxis(x[..., 0], 0, -1) for x in outputs)
+
+
 class JaxBackend(Backend):
     def to_numpy(self, x: Array) -> Any:
         return np.asarray(x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x)
@@ -39,13 +48,20 @@ class JaxBackend(Backend):
 
     def replacements(self) -> dict[str, Any]:
         # Constants without a device follow the arrays that they meet.
-        return {"device": lambda x: None, "matmul": partial(jnp.matmul, precision="highest")}
+        return {
+            "device": lambda x: None,
+            "loop": _loop,
+            "matmul": partial(jnp.matmul, precision="highest"),
+        }
 
     @contextmanager
     def quiet(self) -> Iterator[None]:
         """The algorithms broadcast constants and mix dtypes, as the standard allows."""
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             yield
+
+    def untraced(self) -> Any:
+        return jax.ensure_compile_time_eval()
 
     def link(self, x: Array) -> Array:
         """Always, so that factor objects have one structure inside and outside of a transform."""

@@ -159,3 +159,58 @@ def lstsq(a: Array, b: Array, rtol: float) -> Arrays | None:
     n = a.shape[1]
     packed, x, _ = routine("gels", a.dtype.char)(a, b, "N", (n + b.shape[1] + BLOCK + 2) * BLOCK)
     return (x[:n].copy(), sums_of_squares(x[n:])) if has_full_rank(packed[:n], rtol) else None
+
+
+def reduce(a: Array, *right: Array) -> Arrays:
+    n = a.shape[-1]
+
+    def one(a: Array, *right: Array) -> Arrays:
+        # The recursive routine is the faster on tall blocks.
+        packed, t, _ = routine("geqrt", a.dtype.char)(min(n, BLOCK // 2), a)
+        r = np.where(_upper_triangle(n), packed[:n], 0)
+        if not right:
+            return (r,)
+        how = "C" if a.dtype.kind == "c" else "T"
+        rotated = routine("gemqrt", a.dtype.char)(packed, t, *right, "L", how)[0]
+        return r, rotated[:n], sums_of_squares(rotated[n:])
+
+    return each(one, a, *right)
+
+
+def _if_ordinary(x: Array, pivots: Array, over: Array, level: float) -> Arrays | None:
+    """`over` has the entries of U just above the pivots."""
+    sizes = np.abs(pivots)
+    is_usable = np.finfo(x.dtype).smallest_normal * 4 < sizes.min() and sizes.max() < math.inf
+    if not (is_usable and np.isfinite(x).all()):
+        return None
+    is_clear = not over.size or sizes.min() > level * np.abs(over).max()
+    return (x,) if is_clear or (sizes[1:] > level * np.abs(over)).all() else None
+
+
+@_batched(4)
+def tridiagonal(
+    lower: Array, diagonal: Array, upper: Array, b: Array, level: float
+) -> Arrays | None:
+    n = len(b)
+    if n == 1:
+        return banded(diagonal, b, 0, level)
+    _, pivots, over, x, info = routine("gtsv", b.dtype.char)(
+        lower[0, 1 - n :], diagonal[0], upper[0, : n - 1], b
+    )
+    return None if info else _if_ordinary(x, pivots, over, level)
+
+
+@_batched(2)
+def banded(ab: Array, b: Array, lower: int, level: float | None) -> Arrays | None:
+    upper = len(ab) - lower - 1
+    if level is None:
+        factor, x, info = routine("pbsv", b.dtype.char)(ab, b, lower=not upper)
+        return None if info else _if_ordinary(x, factor[upper], factor[0, :0], 0)
+    if lower == upper == 1 and len(b) > 1:
+        return tridiagonal(ab[2:, :-1], ab[1:2], ab[:1, 1:], b, level)
+    # Exchanges fill in so many more diagonals.
+    room = np.zeros((len(ab) + lower, len(b)), ab.dtype, order="F")
+    room[lower:] = ab
+    factors, _, x, info = routine("gbsv", b.dtype.char)(lower, upper, room, b, overwrite_ab=True)
+    over = factors[len(ab) - 2, 1:] if lower else factors[0, :0]
+    return None if info else _if_ordinary(x, factors[len(ab) - 1], over, level)

@@ -144,6 +144,12 @@ class TorchBackend(Backend):
     def records(self, operands: Sequence[Array]) -> bool:
         return not modes.is_transformed() and all(map(modes.is_ordinary, operands))
 
+    def is_tracked(self, x: Array) -> bool:
+        return x.requires_grad or not modes.is_ordinary(x)
+
+    def untraced(self) -> AbstractContextManager[Any]:
+        return modes.untraced()
+
     def link(self, x: Array) -> Array | None:
         return x.clone() if self.intercepts([x]) else None
 

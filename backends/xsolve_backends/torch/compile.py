@@ -1,5 +1,6 @@
 """Lets `torch.compile` record a whole call as one node, without reading the client's Python."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -26,3 +27,19 @@ def as_one_node(call: Call) -> Call:
         return outside_graph(name, operands, engine, check, arguments)  # type: ignore[no-any-return]
 
     return captured
+
+
+def as_constant(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The compiler runs it for real, once, and keeps what it returns."""
+    return torch.compiler.assume_constant_result(function)  # type: ignore[no-any-return]
+
+
+def pinned(x: Any) -> Any:
+    """`x`, such that the compiler compiles again for another value, and makes it no symbol."""
+    if isinstance(x, tuple):
+        return tuple([pinned(part) for part in x])
+    if isinstance(x, int) and not isinstance(x, bool):
+        return operator.index(x)
+    if not isinstance(x, (str, bool, float, type, torch.dtype)) and x is not None:
+        id(x)
+    return x

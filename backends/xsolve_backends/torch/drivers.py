@@ -114,3 +114,11 @@ def lstsq(a: Array, b: Array, rtol: float) -> Arrays | None:
     rotated = torch.ormqr(packed, tau, b, transpose=True)
     x = torch.linalg.solve_triangular(packed[..., :n, :], rotated[..., :n, :], upper=True)
     return x, scipy.sums_of_squares(rotated.numpy()[..., n:, :])
+
+
+def _by_scipy(driver: Driver) -> Driver:
+    """For what PyTorch lacks."""
+    return lambda *given: driver(*(x.numpy(force=True) if torch.is_tensor(x) else x for x in given))
+
+
+reduce, tridiagonal, banded = map(_by_scipy, (scipy.reduce, scipy.tridiagonal, scipy.banded))

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch._C import _functorch
 from torch.autograd import forward_ad
+from torch.utils import _python_dispatch
 
 from ..protocols import Array
 
@@ -76,6 +77,17 @@ def unwrapped(x: Array) -> Iterator[Array]:
         while _functorch.is_functorch_wrapped_tensor(x):
             x = _functorch.get_unwrapped(x)
         yield x
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    state = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)
+    try:
+        with torch._C._DisableFuncTorch(), _python_dispatch._disable_current_modes():
+            yield
+    finally:
+        torch._C._set_tracing_state(state)
 
 
 def owning(x: Array) -> Array:

@@ -11,11 +11,12 @@ Q is kept as the (c, s) of every rotation, and is orthogonal to about eps times 
 
 from collections.abc import Sequence
 
-from .vocabulary.arithmetic import divide, into_range, magnitude, nonzero, squared
+from .vocabulary.arithmetic import divide, into_range, lengths, magnitude, nonzero, squared
 from .vocabulary.arrays import (
     Array,
     Namespace,
     above,
+    band,
     conjugate,
     counting,
     detached,
@@ -23,7 +24,7 @@ from .vocabulary.arrays import (
     one_per_row,
 )
 from .vocabulary.rows import Rows, indices, interleave, select
-from .vocabulary.schedules import Stage
+from .vocabulary.schedules import Order, Stage
 
 
 def rotation(xp: Namespace, x: Array, y: Array) -> tuple[Array, Array]:
@@ -39,11 +40,13 @@ def rotate(xp: Namespace, c: Array, s: Array, keep: Array, zero: Array) -> tuple
     return conjugate(xp, c) * keep + conjugate(xp, s) * zero, c * zero - s * keep
 
 
-def factor(xp: Namespace, a: Array, stages: Sequence[Stage]) -> tuple[Array, Array, Array]:
-    """Returns R, and as columns the c and s of all rotations in the order of the schedule."""
+def factor(xp: Namespace, a: Array, order: Order) -> tuple[Array, Array, Array, Array]:
+    """Returns R; as columns, the c and s of all rotations in order; and a's column lengths."""
     m, n = a.shape[-2:]
+    if order.bandwidth is not None:
+        a = band(xp, a, *order.bandwidth)
     rows, cosines, sines = Rows(xp, a), [filled(xp, a, 0, 1)], [filled(xp, a, 0, 1)]
-    for stage in stages:
+    for stage in order.stages:
         keeps, zeros, columns = stage.keep, stage.zero, stage.column
         # Every row of the window is zero to the left of the stage's first column.
         top, left = min(keeps), min(columns)
@@ -59,16 +62,19 @@ def factor(xp: Namespace, a: Array, stages: Sequence[Stage]) -> tuple[Array, Arr
         cosines.append(c)
         sines.append(s)
     r = detached(xp, rows.lift(0, min(m, n), n))
-    return r, above(xp, cosines), above(xp, sines)
+    return r, above(xp, cosines), above(xp, sines), lengths(xp, a)
 
 
 def apply_q(
-    xp: Namespace, stages: Sequence[Stage], cosines: Array, sines: Array, b: Array, *, adjoint: bool
+    xp: Namespace, order: Order, cosines: Array, sines: Array, b: Array, adjoint: bool, upper: bool
 ) -> Array:
-    """Qᴴ b, by the rotations in their order; or Q b, by their inverses in reverse."""
+    """Qᴴ b, by the rotations in their order; or Q b, by their inverses in reverse.
+
+    `upper` promises that b is upper triangular, which an engine may use.
+    """
     rows, (m, width) = Rows(xp, b), b.shape[-2:]
     done = 0
-    for stage in stages if adjoint else reversed(stages):
+    for stage in order.stages if adjoint else reversed(order.stages):
         keeps, zeros = stage.keep, stage.zero
         start = done if adjoint else cosines.shape[-2] - done - len(keeps)
         done += len(keeps)

@@ -9,7 +9,7 @@ from .drivers.factorizations import QR, orthogonalize
 from .drivers.setting import Setting
 from .vocabulary.arithmetic import divide, largest, lengths, modulus, nonzero, squared, total
 from .vocabulary.arrays import Array, adjoint_of, counting, diagonal, either, identity
-from .vocabulary.failure import doubted, epsilon, first_failure, rtol_for
+from .vocabulary.failure import doubted, epsilon, first_failure
 from .vocabulary.pivoting import permute
 
 
@@ -38,12 +38,10 @@ class Revealed(NamedTuple):
 def limits_for(setting: Setting, a: Array, *tolerances: Array) -> Limits:
     """`tolerances` are those of `rtol` and `atol` that are operands."""
     xp, _, options = setting
-    given, (m, n), eps = iter(tolerances), a.shape[-2:], epsilon(xp, a)
+    given, eps = iter(tolerances), epsilon(xp, a)
     rtol, atol = (next(given) if x == "operand" else x for x in (options.rtol, options.atol))
     noise = 0.0 if options.scale == "all" else eps if rtol is None else rtol
-    if rtol is None:
-        rtol = max(rtol_for(max(m, options.rows), n, eps), options.coarseness)
-    return Limits(rtol, atol, noise)
+    return Limits(setting.default_rtol(a) if rtol is None else rtol, atol, noise)
 
 
 def reveal_rank(setting: Setting, a: Array, limits: Limits) -> Revealed:
@@ -76,10 +74,10 @@ def reveal_rank(setting: Setting, a: Array, limits: Limits) -> Revealed:
     return Revealed(qr, xp.where(kept, r, 0), xp.where(info <= 0, rank, -1), kept, info)
 
 
-def minimum_norm(setting: Setting, revealed: Revealed, coordinates: Array) -> Array:
+def minimum_norm(revealed: Revealed, coordinates: Array) -> Array:
     """The shortest x whose image has the given coordinates in the kept columns of Q."""
-    xp, (qr, r, rank, kept, _) = setting.xp, revealed
-    k, n = r.shape[-2:]
+    qr, r, rank, kept, _ = revealed
+    setting, xp, (k, n) = qr.setting, qr.setting.xp, r.shape[-2:]
     coordinates = xp.where(kept, coordinates, 0)
     # A dropped row of a triangle becomes the equation yᵢ = 0.
     ones = identity(xp, r, k, k)
@@ -105,7 +103,7 @@ def at_any_rank(
     coordinates, outside = revealed.qr.project(b)
     dropped = xp.where(revealed.kept, 0, coordinates)
     residuals = total(xp, squared(xp, outside)) + total(xp, squared(xp, dropped))
-    return minimum_norm(setting, revealed, coordinates), residuals, revealed.rank, revealed.info
+    return minimum_norm(revealed, coordinates), residuals, revealed.rank, revealed.info
 
 
 def at_full_rank(setting: Setting, a: Array, b: Array) -> tuple[Array, Array, Array, Array]:

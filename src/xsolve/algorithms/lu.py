@@ -109,7 +109,7 @@ def factor(
 
 
 def solve(xp: Namespace, a: Array, b: Array, *, crout: bool) -> tuple[Array, Array, Array]:
-    """Returns x with a x = b, the pivots, and whether each is suspect.
+    """Returns x with a x = b, the pivots, and whether each but the first is suspect.
 
     Eliminating in [a | b] makes keeping L needless.
     """
@@ -118,7 +118,7 @@ def solve(xp: Namespace, a: Array, b: Array, *, crout: bool) -> tuple[Array, Arr
     for row in reversed(rows):
         reduced = border(xp, row, filled(xp, a, reduced.shape[-2], 1), reduced)
     upper = reduced[..., :, :n]
-    pivots, squares = diagonal(xp, upper), [squared(xp, filled(xp, a, 1, 1))]
+    pivots, squares = diagonal(xp, upper), [squared(xp, filled(xp, a, 0, 1))]
     running = squared(xp, filled(xp, a, 1, n))
     for k, row in enumerate(rows[:-1]):
         terms = row[..., :, 1 : n - k]
@@ -127,7 +127,7 @@ def solve(xp: Namespace, a: Array, b: Array, *, crout: bool) -> tuple[Array, Arr
         )
         squares.append(running[..., :, :1])
     x = back(xp, upper, columns_from(reduced, n), crout)
-    return x, pivots, _is_small(xp, pivots, above(xp, squares))
+    return x, pivots, _is_small(xp, rows_from(pivots, 1), above(xp, squares), n)
 
 
 def noise_level(n: int, eps: float) -> float:
@@ -140,18 +140,19 @@ def suspect_level(n: int, eps: float) -> float:
     return 2 * noise_level(n, eps)
 
 
-def _is_small(xp: Namespace, pivots: Array, squares: Array) -> Array:
+def _is_small(xp: Namespace, pivots: Array, squares: Array, n: int) -> Array:
     """A square that overflows or underflows errs towards suspicion."""
-    level = suspect_level(pivots.shape[-2], epsilon(xp, pivots))
+    level = suspect_level(n, epsilon(xp, pivots))
     return squared(xp, pivots) <= level**2 * squares
 
 
 def is_suspect(xp: Namespace, packed: Array, *, pivot: bool, crout: bool) -> Array:
-    """For each pivot of a square matrix, whether it may be rounding error."""
+    """For each pivot of a square matrix but the first, whether it may be rounding error."""
     pivots = diagonal(xp, packed)
     terms = (packed * pivots if crout else packed) if pivot else packed * packed.mT
-    terms = band(xp, terms, -1, packed.shape[-1])
-    return _is_small(xp, pivots, total(xp, squared(xp, terms)).mT)
+    n = packed.shape[-1]
+    squares = total(xp, squared(xp, band(xp, terms, -1, n))).mT
+    return _is_small(xp, rows_from(pivots, 1), rows_from(squares, 1), n)
 
 
 def is_noise(xp: Namespace, packed: Array, *, crout: bool) -> Array:

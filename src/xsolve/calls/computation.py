@@ -6,7 +6,7 @@ from typing import Any
 
 from xsolve.algorithms.drivers.setting import PLAIN, Setting
 from xsolve.algorithms.vocabulary.arrays import Array, Results
-from xsolve.engines import choice, dispatch
+from xsolve.engines import choice, dispatch, tree
 from xsolve.engines.batches import as_columns, shared_axes
 from xsolve.operation import Slot, Task, slots_of
 from xsolve_backends import Backend, get_backend
@@ -86,11 +86,16 @@ def intercepted(
     """How to run on such operands through the backend's autograd, tracer or scheduler."""
 
     def call(task: Task, operands: Sequence[Array]) -> Results:
-        return backend.intercept(computation(task, engine), operands)
+        again = intercepted(backend, task, operands, engine) if backend.lazy else None
+        return again(operands) if again else backend.intercept(computation(task, engine), operands)
 
     run = partial(backend.intercept, computation(task, engine))
-    if backend.lazy:
+    if backend.symbolic:
         return run
+    setting = Setting(backend.namespace, PLAIN._replace(call=call), task.options)
+    if backend.lazy:
+        cut, tall = tree.cut_for(backend, task, operands, engine), task.operation.tall
+        return (lambda operands: tall(setting, cut, *operands)) if cut and tall else run
     concrete = _is_concrete(operands)
     if concrete and (engine != "auto" or task.operation.factored):
         # An engine that cannot serve is refused now, not when the graph runs.
@@ -101,7 +106,6 @@ def intercepted(
             and backend.records(operands)
         ):
             # Large factors are worth keeping for the backward pass.
-            setting = Setting(backend.namespace, PLAIN._replace(call=call), task.options)
             run = lambda operands: factored(setting, *operands)  # type: ignore[assignment]  # noqa: E731
     if (concrete or backend.memory) and shared_axes(task, operands):
         # The matrix's gradient is then one product, not one for each right-hand side.

@@ -1,6 +1,7 @@
 """Asking what a call would do, and setting threads and the cache."""
 
 from collections.abc import Callable
+from types import MethodType
 from typing import Any
 
 from xsolve.compiler import kernels
@@ -24,9 +25,13 @@ def explain(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Expla
     >>> xs.explain(xs.solve, np.ones((1000, 3, 3)), np.ones(3))
     Explanation(backend='numpy', engine='fused', reason='3×3 matrices are small enough to compile')
     """
+    if isinstance(function, MethodType):
+        function, args = function.__func__, (function.__self__, *args)
     request = getattr(function, "_request", None)
     if request is None:
-        raise TypeError(f"explain takes a function of xsolve that has engine=, not {function!r}.")
+        raise TypeError(
+            f"explain takes a fused function, or one of xsolve that has engine=; not {function!r}."
+        )
     return explained(*request(*args, **kwargs))
 
 

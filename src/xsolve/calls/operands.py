@@ -26,6 +26,9 @@ def common_backend(operands: Sequence[Any]) -> Backend:
         if first is None:
             first = backend
         elif backend is not None and backend is not first:
+            # Inside a fused function, other arrays are constants.
+            if recorder := next((x for x in map(backend_of, operands) if x and x.symbolic), None):
+                return recorder
             if backend.name != first.name:
                 names = first.name, backend.name
             else:
@@ -37,7 +40,7 @@ def common_backend(operands: Sequence[Any]) -> Backend:
     return first or get_backend("numpy")
 
 
-def _numeric(name: str) -> str:
+def numeric(name: str) -> str:
     if name in DTYPES or name == "complex32":
         return name
     if name in ("float96", "float128", "complex192", "complex256"):
@@ -49,7 +52,7 @@ def _numeric(name: str) -> str:
     raise TypeError(f"An operand holds {what}, not numbers. Convert it to a floating dtype.")
 
 
-def _promoted(backend: Backend, fixed: list[str], adapting: list[str]) -> str:
+def promoted(backend: Backend, fixed: list[str], adapting: list[str]) -> str:
     """The dtype of the result. Lists and integers take their precision from the others."""
     floating = [name for name in fixed if "float" in name or "complex" in name]
     floating = floating or [backend.default_float()]
@@ -76,8 +79,8 @@ def admit(backend: Backend, operands: Sequence[Any], also: str | None) -> tuple[
     fixed, adapting = [also] if also else [], list[str]()
     for given, array, owner in zip(operands, arrays, owners, strict=True):
         is_list = isinstance(given, list | tuple | range)
-        (adapting if is_list else fixed).append(_numeric(owner.dtype_name(array)))
-    dtype = _promoted(backend, fixed, adapting)
+        (adapting if is_list else fixed).append(numeric(owner.dtype_name(array)))
+    dtype = promoted(backend, fixed, adapting)
     working = computed_in(dtype)
     cast = [owner.cast(array, working) for owner, array in zip(owners, arrays, strict=True)]
     return [

@@ -85,8 +85,8 @@ def _run(request: Request, engine: str, check: bool) -> Results:
 def explained(request: Request, engine: str) -> Explanation:
     backend, task, operands = request[:3]
     if not backend.lazy:
-        return Explanation(backend.name, *choice.choose(backend, task, operands, engine))
-    chosen, reason = choice.choose(get_backend("numpy"), task, operands, engine)
+        return Explanation(backend.name, *choice.choose(backend, task, operands, engine)[:2])
+    chosen, reason, _ = choice.choose(get_backend("numpy"), task, operands, engine)
     return Explanation(backend.name, chosen, f"on each chunk, if large enough: {reason}")
 
 

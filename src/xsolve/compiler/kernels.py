@@ -6,7 +6,6 @@ The tracer, the lowerings and the disk cache are imported when needed, so import
 from __future__ import annotations
 
 import ctypes
-import struct
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -17,6 +16,7 @@ from .slots import Slot
 if TYPE_CHECKING:
     from .cache import Entry
     from .cpu.placements import Placement
+    from .lowering.sweeps import Swept
     from .tracing.trace import Program
 
 MOST_IN_MEMORY = 512
@@ -53,16 +53,30 @@ class CudaKernel(NamedTuple):
     """Empty if the program does not fit in a thread's registers."""
 
 
-class CpuKernel:
+class Code:
+    """A function in executable memory that takes its arguments as one buffer."""
+
+    def __init__(self, code: bytes) -> None:
+        self._loaded = llvm.Loaded(code, "kernel")
+        self.call = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_char_p)(self._loaded.address)
+
+
+class CpuKernel(Code):
     def __init__(self, source: Source, facts: dict[str, Any], code: bytes) -> None:
+        super().__init__(code)
         self.inputs, self.status = source.inputs, source.status
         self.outputs = _outputs(facts)
         self.lanes: int = facts["lanes"]
         self.arena_bytes: int = facts["arena_bytes"]
         self.work: int = facts["work"]
-        self._loaded = llvm.Loaded(code, "kernel")
-        self.call = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_char_p)(self._loaded.address)
-        self.pack = struct.Struct(f"{5 + len(self.inputs + self.outputs) - self.status}q").pack
+
+
+class SweepKernel(Code):
+    def __init__(self, facts: dict[str, Any], code: bytes) -> None:
+        super().__init__(code)
+        self.fixed_bytes: int = facts["fixed_bytes"]
+        self.step_bytes: int = facts["step_bytes"]
+        self.step_work: int = facts["step_work"]
 
 
 _in_memory: dict[str, Any] = {}
@@ -134,6 +148,51 @@ def cuda_kernel(source: Source, axes: int) -> CudaKernel:
         return CudaKernel(_outputs(facts), ptx)
 
     return remembered(key, make)
+
+
+def _swept(source: Source) -> Swept:
+    from .lowering.sweeps import Swept
+    from .tracing import sweeps
+
+    return Swept(sweeps.trace(source.function, source.inputs, source.bits), len(source.inputs))
+
+
+def cpu_sweep_kernel(source: Source, lanes: int) -> SweepKernel:
+    """For a source whose inputs are long. See `tracing.sweeps`."""
+    key = f"sweeps{source.key}{lanes}"
+
+    def build() -> Entry:
+        from .cpu import sweeps
+
+        text, fixed, each = sweeps.lower(swept := _swept(source), llvm.host(), lanes)
+        facts = {"fixed_bytes": fixed, "step_bytes": each, "step_work": swept.work}
+        return facts, llvm.translate(text, llvm.host())
+
+    return remembered(key, lambda: SweepKernel(*stored(f"{key}{llvm.host()}", build)))
+
+
+def cpu_pair_kernel(make: Source, apply: Source) -> Code:
+    key = f"pairs{make.key}{apply.key}"
+
+    def build() -> Entry:
+        from .cpu import pairs
+
+        return {}, llvm.translate(
+            pairs.lower(make.trace(), apply.trace(), llvm.host()), llvm.host()
+        )
+
+    return remembered(key, lambda: Code(stored(f"{key}{llvm.host()}", build)[1]))
+
+
+def cuda_pair_kernel(source: Source) -> bytes:
+    key = f"pairs{source.key}{GPU}"
+
+    def build() -> Entry:
+        from .cuda import pairs
+
+        return {}, llvm.translate(pairs.lower(source.trace()), GPU, assembly=True, level=2)
+
+    return remembered(key, lambda: stored(key, build)[1])
 
 
 def clear() -> None:

@@ -38,6 +38,15 @@ def binding() -> Any:
         return llvm
 
 
+def missing() -> str | None:
+    """Why no code can be generated, if none can."""
+    try:
+        binding()
+    except CodegenUnavailable as error:
+        return str(error)
+    return None
+
+
 @cache
 def host() -> Processor:
     with lock:

@@ -1,5 +1,6 @@
 """The operation that differentiates any other, itself included, in either mode."""
 
+import sys
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -84,7 +85,11 @@ def _results(of: Derivative, *slots: Slot) -> list[Slot]:
 
 
 def _size(of: Derivative, *slots: Slot) -> Size:
-    return _recording(of, slots).size
+    """Around a scan, which serves any length, nothing is compiled for one length."""
+    root, size = of.task, _recording(of, slots).size
+    while root.operation is DERIVATIVE:
+        root = root.options.task
+    return size._replace(length=sys.maxsize) if root.operation.long else size
 
 
 DERIVATIVE = Operation("derivative", _program, _results, size=_size, composite=True)

@@ -205,8 +205,10 @@ PRIMITIVES = {
 
 
 def _literal(xp: Namespace, device: Any, dtype: str, *rows: Sequence[str]) -> Array:
-    number = complex if dtype.startswith("complex") else float
-    values = [[number(text) for text in row] for row in rows]
+    kinds: dict[str, Any] = {"c": complex, "f": float, "i": int, "b": bool}
+    values = [
+        [kinds[dtype[0]](complex(x) if dtype[0] == "c" else float(x)) for x in row] for row in rows
+    ]
     return xp.literal(values, dtype=xp.dtype_named(dtype), device=device)
 
 

@@ -30,6 +30,8 @@ class Recording:
     """Equal to another if they recorded the same. Its `repr` tells it from all others."""
 
     _fields = "steps", "outputs"
+    diagnosis: Any = None
+    """For one that ends in `info`. It is no part of what was recorded, and is not stored."""
 
     def __init__(self, steps: tuple[Step, ...], outputs: tuple[int, ...]) -> None:
         self.steps, self.outputs = steps, outputs
@@ -88,7 +90,8 @@ class Recording:
         for step in self.steps:
             if isinstance(step.what, Task) and not step.what.operation.light:
                 slots = [self.slots[k] for k in step.arguments]
-                length += _OPERATIONS_PER_COLUMN * step.what.size(slots).steps
+                size = step.what.size(slots)
+                length += size.length or _OPERATIONS_PER_COLUMN * size.steps
             else:
                 length += 1
         return Size(longer, longer if longer <= ALWAYS_FUSED else shorter, 0, length)

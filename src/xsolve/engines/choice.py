@@ -3,14 +3,14 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from xsolve.algorithms.vocabulary.arrays import Array
 from xsolve.compiler import llvm
 from xsolve.operation import Size, Task, slots_of
 from xsolve_backends import Backend
 
-from . import fused, gpu, native, probe
+from . import fused, gpu, native, probe, staged, sweeps, tree
 from .batches import batch_of, matrices_of
 
 ENGINES = ("auto", "fused", "eager", "native")
@@ -25,6 +25,9 @@ CROSSOVERS = (
 )
 MANY_COLUMNS = 256
 """Above `ALWAYS_FUSED`, LAPACK is the faster with this many right-hand sides for each matrix."""
+_MOST_FUSED_ROTATED = 48
+_LONGEST_SWEPT_ALONE = 100_000
+_WIDEST_SWEPT_ALONE = 64
 FEWEST_REARRANGED = 256
 """Matrices, from which a kernel repays an operation that only rearranges."""
 
@@ -32,6 +35,7 @@ FEWEST_REARRANGED = 256
 class Choice(NamedTuple):
     engine: str
     reason: str
+    form: Literal["whole", "staged", "tree"] = "whole"
 
 
 _warned: set[str] = set()
@@ -46,33 +50,50 @@ def warn_once(engine: str, cause: str) -> None:
 
 def _breakdown(backend: Backend, engine: str) -> str | None:
     """What keeps an engine from working at all in this process."""
+    missing = None
     if engine == "fused":
-        try:
-            llvm.binding()
-        except llvm.CodegenUnavailable as error:
-            return str(error)
-        if backend.memory == "cuda" and (missing := gpu.missing()):
-            return missing
-    return probe.verdicts.get((backend, engine))
+        missing = llvm.missing() or (gpu.missing() if backend.memory == "cuda" else None)
+    return missing or probe.verdicts.get((backend, engine))
 
 
 def _out_of_reach(backend: Backend, task: Task, operands: Sequence[Array]) -> str | None:
     if backend.memory is None:
         return f"it cannot reach the memory of {backend.name} arrays on {backend.device}"
-    return fused.too_large(task, slots_of(backend, operands))
+    limit = sweeps.too_wide if task.operation.long else fused.too_large
+    return limit(task, slots_of(backend, operands))
 
 
 def _overflow(backend: Backend, task: Task, operands: Sequence[Array]) -> str | None:
     return gpu.overflow(backend, task, operands) if backend.memory == "cuda" else None
 
 
-def _unprofitable(task: Task, size: Size, operands: Sequence[Array]) -> str | None:
+def _better_on_lapack(
+    backend: Backend, task: Task, size: Size, operands: Sequence[Array]
+) -> str | None:
+    """For a scan."""
+    slots, problems = slots_of(backend, operands), math.prod(batch_of(operands)) * size.k
+    if native.refusal(backend, task):
+        return None
+    if sweeps.lanes_for(task, slots, problems) == 1 and slots[-1].shape[0] > _LONGEST_SWEPT_ALONE:
+        return "LAPACK is the faster on a few long systems"
+    if size.m * size.n > _WIDEST_SWEPT_ALONE and problems < 8:
+        return "LAPACK is the faster on a few wide bands"
+    return None
+
+
+def _unprofitable(
+    backend: Backend, task: Task, size: Size, operands: Sequence[Array]
+) -> str | None:
     """Why a kernel, though possible, is not the best choice."""
     (m, n, k, _), matrices = size, matrices_of(task, operands)
     if task.operation.light and matrices < FEWEST_REARRANGED:
         return "the result is only rearranged from stored factors"
-    if m == n <= ALWAYS_FUSED:
+    if task.operation.long:
+        return _better_on_lapack(backend, task, size, operands)
+    if m == n <= ALWAYS_FUSED or not (task.operation.lapack or task.operation.composite):
         return None
+    if min(m, n) > _MOST_FUSED_ROTATED and getattr(task.options, "method", None) == "givens":
+        return "rotations are the faster along the rows of a matrix so large"
     fewest = next(count for side, count in CROSSOVERS if max(m, n) <= side)
     if matrices < fewest:
         return f"{m}×{n} matrices are compiled for only in batches of {fewest} or more"
@@ -82,12 +103,14 @@ def _unprofitable(task: Task, size: Size, operands: Sequence[Array]) -> str | No
 
 
 def _automatic(backend: Backend, task: Task, size: Size, operands: Sequence[Array]) -> Choice:
-    why = _out_of_reach(backend, task, operands) or _unprofitable(task, size, operands)
+    why = _out_of_reach(backend, task, operands) or _unprofitable(backend, task, size, operands)
     if why is None and (why := _breakdown(backend, "fused")):
         warn_once("fused", why)
     why = why or _overflow(backend, task, operands)
     if why is None:
         return Choice("fused", f"{size.m}×{size.n} matrices are small enough to compile")
+    if staged.serves(backend, task) and not _breakdown(backend, "fused"):
+        return Choice("fused", f"in compiled stages, not as one kernel: {why}", "staged")
     refusal = native.refusal(backend, task)
     if refusal is None and (refusal := _breakdown(backend, "native")):
         warn_once("native", refusal)
@@ -101,18 +124,34 @@ def _automatic(backend: Backend, task: Task, size: Size, operands: Sequence[Arra
     return Choice("eager", f"not fused: {why}; not native: {refusal}")
 
 
+def _as_tree(backend: Backend, task: Task, cut: tree.Cut, engine: str) -> Choice:
+    """It names the engine of the blocks. Each level chooses again, and refuses what it must."""
+    if engine == "auto":
+        is_compiled = cut.height <= fused.MOST_LENGTH or staged.serves(backend, task)
+        engine = "fused" if is_compiled and not _breakdown(backend, "fused") else "native"
+    return Choice(engine, f"as a tree of blocks of {cut.height} rows", "tree")
+
+
 def choose(backend: Backend, task: Task, operands: Sequence[Array], engine: str) -> Choice:
     """The engine for a call, or a ValueError if the one that was named cannot serve it."""
     operands = task.unlinked(operands)
     slots = slots_of(backend, operands)
     size, at = task.size(slots), task.right_side(len(slots))
-    empty = 0 in (size.m, size.n, at is None or size.k, *batch_of(operands))
+    empty = 0 in (size.m, size.n, *(() if at is None else slots[at].shape), *batch_of(operands))
     if task.operation.light and engine != "eager":
         engine = "auto"
+    if not empty and (cut := tree.cut_for(backend, task, operands, engine)):
+        return _as_tree(backend, task, cut, engine)
     refusal = None
     if engine == "fused":
         refusal = _out_of_reach(backend, task, operands) or _breakdown(backend, engine)
         refusal = refusal or (None if empty else _overflow(backend, task, operands))
+        if refusal and staged.serves(backend, task) and not _breakdown(backend, engine):
+            return (
+                Choice("eager", "an operand is empty")
+                if empty
+                else Choice(engine, "it was asked for", "staged")
+            )
     elif engine == "native":
         refusal = native.refusal(backend, task) or _breakdown(backend, engine)
     if refusal:

@@ -9,7 +9,7 @@ from xsolve.algorithms.vocabulary.arrays import Array, Results
 from xsolve.operation import Task, slots_of
 from xsolve_backends import Backend
 
-from . import eager, gpu, host, native, probe
+from . import eager, gpu, host, native, probe, staged, sweeps, tree
 from .batches import as_columns, batch_of, matrices_of, shared_axes
 from .choice import choose
 from .fused import Report
@@ -48,33 +48,50 @@ def _on_host(backend: Backend, task: Task, operands: Sequence[Array]) -> Plan:
     return lambda operands, report: factored(setting, *operands)
 
 
-def _on_device(backend: Backend, chosen: str, task: Task, operands: Sequence[Array]) -> Plan:
-    def planned(task: Task, operands: Sequence[Array]) -> Plan:
-        if chosen == "fused":
-            return partial(gpu.run, backend, task)
-        return native.NativeCall(backend, task, operands)
-
+def _on_device(backend: Backend, chosen: str, plan: Plan) -> Plan:
     def trial(task: Task, operands: Sequence[Array]) -> Results:
-        return planned(task, operands)(operands, Report.ALWAYS)
+        if chosen == "fused":
+            return gpu.run(backend, task, operands, Report.ALWAYS)
+        return native.NativeCall(backend, task, operands)(operands, Report.ALWAYS)
 
-    plan = planned(task, operands)
     return lambda *call: probe.guarded(backend, chosen, trial, partial(plan, *call))
 
 
+def _as_tree(backend: Backend, task: Task, cut: tree.Cut | None, engine: str) -> Plan:
+    setting, tall = (
+        Setting(backend.namespace, _calling(backend, engine), task.options),
+        task.operation.tall,
+    )
+    assert tall is not None
+
+    def plan(operands: Sequence[Array], report: Report) -> Results:
+        with backend.quiet():
+            return tall(setting, cut, *operands)
+
+    return plan
+
+
 def _plan(backend: Backend, task: Task, operands: Sequence[Array], engine: str) -> Plan:
-    chosen = choose(backend, task, operands, engine).engine
-    if chosen == "fused" and backend.memory == "host":
-        return _on_host(backend, task, operands)
-    # Every GPU thread has registers of its own, so each may as well factor a shared matrix.
-    shared = chosen != "fused" and shared_axes(task, operands)
-    if shared and all(type(size) is int for x in operands for size in x.shape):
+    chosen, _, form = choose(backend, task, operands, engine)
+    is_kernel = (chosen, form) == ("fused", "whole")
+    if is_kernel and backend.memory == "host":
+        return (sweeps.SweepCall if task.operation.long else _on_host)(backend, task, operands)
+    is_concrete = all(type(size) is int for x in operands for size in x.shape)
+    if not is_kernel and is_concrete and shared_axes(task, operands):
         return _as_columns(backend, task, engine)
+    if form == "tree":
+        return _as_tree(backend, task, tree.cut_for(backend, task, operands, engine), engine)
     if chosen == "eager":
         routines = _calling(backend, engine) if task.operation.composite else None
         return lambda operands, report: eager.run(backend, task, operands, routines)
-    if backend.memory == "cuda":
-        return _on_device(backend, chosen, task, operands)
-    return native.NativeCall(backend, task, operands)
+    plan: Plan = partial(gpu.run, backend, task)
+    if not is_kernel:
+        plan = (
+            staged.StagedCall(backend, task)
+            if form == "staged"
+            else native.NativeCall(backend, task, operands)
+        )
+    return _on_device(backend, chosen, plan) if backend.memory == "cuda" else plan
 
 
 def plan_for(backend: Backend, task: Task, operands: Sequence[Array], engine: str) -> Plan:

@@ -17,7 +17,7 @@ from .batches import batch_of
 MOST_STEPS = 128
 MOST_LENGTH = 1024
 MOST_ENTRIES = 16384
-MOST_OPERATIONS = 20_000
+MOST_OPERATIONS = 8000
 """Array operations of a composite. Compiling so many takes some seconds."""
 _MOST_UNBLOCKED = 64
 """Beyond it, blocks repay their row exchanges, if the result is about as large as the matrix."""

@@ -46,6 +46,13 @@ def missing() -> str | None:
     return None
 
 
+def launch(backend: CudaBackend, ptx: bytes, count: int, values: Sequence[int]) -> None:
+    try:
+        device(backend.ordinal).launch(ptx, count, [count, *values], backend.stream())
+    except launcher.DriverError as error:
+        raise DeviceFailure(str(error)) from error
+
+
 def run(backend: Backend, task: Task, operands: Sequence[Array], report: Report) -> Results:
     assert isinstance(backend, CudaBackend)
     with backend.on_device():
@@ -56,9 +63,5 @@ def run(backend: Backend, task: Task, operands: Sequence[Array], report: Report)
         results = [backend.allocator(batch + slot.shape, slot.dtype)() for slot in slots]
         pointers = [backend.pointer(x) for x in (*operands, *results)] + [0] * lean
         count = math.prod(batch)
-        values = launcher.parameters(layout, count, pointers)
-        try:
-            device(backend.ordinal).launch(kernel.ptx, count, values, backend.stream())
-        except launcher.DriverError as error:
-            raise DeviceFailure(str(error)) from error
+        launch(backend, kernel.ptx, count, launcher.parameters(layout, pointers))
         return *results, *[None] * lean

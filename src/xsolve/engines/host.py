@@ -8,7 +8,7 @@ import numpy as np
 
 from xsolve.algorithms.vocabulary.arrays import Array, Results
 from xsolve.compiler import kernels
-from xsolve.compiler.cpu.host import HostLaunch
+from xsolve.compiler.cpu.host import bind
 from xsolve.compiler.cpu.placements import LANES, SHARED, Placement, fitting, packed
 from xsolve.compiler.layout import Layout, lay_out
 from xsolve.compiler.slots import Slot
@@ -92,7 +92,7 @@ class HostCall:
         else:
             source, layout = source_of(task, tuple(slots), factored), layout_of(backend, operands)
             placed = _placed(source, layout, always=False)
-        self.launch = HostLaunch(kernels.cpu_kernel(source, placed=placed), layout, backend, placed)
+        self.launch = bind(kernels.cpu_kernel(source, placed=placed), layout, backend, placed).start
         self.allocators = self.allocating([self.batch + slot.shape for slot in self.outputs])
 
     def allocating(self, shapes: Sequence[tuple[int, ...]]) -> list[Callable[[], Array]]:

@@ -7,11 +7,12 @@ that short.
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from xsolve.algorithms.drivers import blocked
-from xsolve.algorithms.drivers.setting import Routines
+from xsolve.algorithms.drivers.setting import BLOCKED, Routines
 from xsolve.algorithms.vocabulary.arithmetic import magnitude
 from xsolve.algorithms.vocabulary.arrays import (
     Array,
@@ -20,16 +21,20 @@ from xsolve.algorithms.vocabulary.arrays import (
     counting,
     diagonal,
     filled,
+    is_complex,
     on_diagonal,
     unpermuted,
 )
+from xsolve.compiler import llvm
 from xsolve.operation import Task, slots_of
 from xsolve_backends import Backend
 from xsolve_backends.protocols import Vendor
 
-from . import eager
+from . import eager, sweeps
 from .batches import batch_of, spread
 from .fused import Report
+
+_LONGEST_SINGLE_SUM = 4096
 
 
 def refusal(backend: Backend, task: Task) -> str | None:
@@ -39,6 +44,14 @@ def refusal(backend: Backend, task: Task) -> str | None:
     if backend.vendor is None:
         return f"{backend.name} has no LAPACK for xsolve to call on {backend.device}"
     return task.operation.lapack(task.options, backend.vendor)
+
+
+def _widened(xp: Namespace, a: Array, *others: Array) -> Any:
+    """In double precision, if `a` is so tall that BLAS's running sums would lose single."""
+    if a.shape[-2] <= _LONGEST_SINGLE_SUM or a.shape[-2] < 16 * a.shape[-1]:
+        return a, *others
+    wide = xp.complex128 if is_complex(xp, a) else xp.float64
+    return [xp.astype(x, wide, copy=False) for x in (a, *others)]
 
 
 class _Adapter:
@@ -87,7 +100,8 @@ class _Adapter:
     ) -> tuple[Array, Array, Array, Array]:
         if pivot and not self.vendor.pivots_columns:
             return blocked.householder_factor(xp, a, pivot=True, lazy=lazy)
-        packed, tau, perm = self.vendor.householder(a, pivot)
+        packed, tau, perm = self.vendor.householder(*_widened(xp, a), pivot)
+        packed, tau = (xp.astype(x, a.dtype, copy=False) for x in (packed, tau))
         if perm is None:
             return packed, tau[..., None], unpermuted(xp, a, a.shape[-1]), filled(xp, a, 1, 1, 1)
         perm, index = perm[..., None], counting(xp, a, 0, a.shape[-1])
@@ -101,19 +115,27 @@ class _Adapter:
     def apply_q(
         self, xp: Namespace, packed: Array, tau: Array, b: Array, *, adjoint: bool
     ) -> Array:
-        return self.vendor.apply_q(packed, tau[..., 0], b, adjoint)
+        wide = self.vendor.apply_q(*_widened(xp, packed, tau[..., 0], b), adjoint)
+        return xp.astype(wide, b.dtype, copy=False)
 
     def build_q(self, xp: Namespace, packed: Array, tau: Array, columns: int) -> Array:
-        return self.vendor.build_q(packed, tau[..., 0], columns)
+        wide = self.vendor.build_q(*_widened(xp, packed, tau[..., 0]), columns)
+        return xp.astype(wide, packed.dtype, copy=False)
 
 
 @lru_cache(maxsize=64)
-def _routines(backend: Backend) -> Routines:
+def routines_of(backend: Backend) -> Routines:
     assert backend.vendor is not None
     use = _Adapter(backend, backend.vendor)
     reflections = use if backend.vendor.reflects else blocked
-    factors = use.lu, use.cholesky, use.householder
-    return Routines(use.substitute, *factors, reflections.apply_q, reflections.build_q)
+    return BLOCKED._replace(
+        substitute=use.substitute,
+        lu=use.lu,
+        cholesky=use.cholesky,
+        householder=use.householder,
+        apply_q=reflections.apply_q,
+        build_q=reflections.build_q,
+    )
 
 
 class NativeCall:
@@ -132,10 +154,16 @@ class NativeCall:
             operands = spread(self.backend.namespace, operands)
         return self.driver and self.driver(*operands)  # type: ignore[no-any-return]
 
+    def _can_sweep(self, operands: Sequence[Array]) -> bool:
+        return not (llvm.missing() or sweeps.too_wide(self.task, slots_of(self.backend, operands)))
+
     def __call__(self, operands: Sequence[Array], report: Report) -> Results:
         backend, results = self.backend, self.drive(operands)
+        if not results and self.task.operation.long and self._can_sweep(operands):
+            # Its steps would each be many array operations.
+            return sweeps.SweepCall(backend, self.task, operands)(operands, report)
         if not results:
-            return eager.run(backend, self.task, operands, _routines(backend))
+            return eager.run(backend, self.task, operands, routines_of(backend))
         if self.task.status:
             results += (
                 np.zeros((*self.batch, 1, 1), np.int32) if report is Report.ALWAYS else None,

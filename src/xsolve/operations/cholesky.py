@@ -1,19 +1,25 @@
-"""Cholesky's decomposition, as an array or as a factor object."""
+"""Cholesky's decomposition, as an array or as a factor object, and its updates."""
 
 from collections.abc import Sequence
 from typing import Any
 
+from xsolve.algorithms import updates
 from xsolve.algorithms.drivers.factorizations import (
     factorize,
 )
-from xsolve.algorithms.drivers.setting import Setting
+from xsolve.algorithms.drivers.setting import Options, Setting
 from xsolve.algorithms.vocabulary.arrays import (
     Array,
     Results,
     adjoint_of,
+    diagonal,
     hermitian,
+    real_part,
+    triangle,
 )
-from xsolve.algorithms.vocabulary.failure import void
+from xsolve.algorithms.vocabulary.failure import first_failure, void
+from xsolve.calls.arguments import flag
+from xsolve.calls.errors import Diagnosis, NotPositiveDefiniteError
 from xsolve.calls.operands import (
     MATRIX,
     Given,
@@ -24,6 +30,7 @@ from xsolve.operation import (
     CODE,
     Gradients,
     Operation,
+    Size,
 )
 
 from . import methods, stored
@@ -39,11 +46,10 @@ def _read(operands: Sequence[Any], upper: Any) -> Request:
 
 def _program(setting: Setting, a: Array) -> Results:
     xp, factors = setting.xp, factorize(setting, a, stored=True)
-    factor = factors.matrix if setting.options.lower else adjoint_of(xp, factors.matrix)
-    return void(xp, factor, factors.info), factors.info
+    return void(xp, _as_lower(setting, factors.matrix), factors.info), factors.info
 
 
-def _gradient(setting: Setting, lower: Array, g: Array) -> Gradients:
+def _gradient(setting: Setting, lower: Array, g: Array) -> list[Array]:
     """L⁻ᴴ M L⁻¹ / 2, for the Hermitian M that has the lower triangle of Lᴴ g."""
     xp = setting.xp
     middle = hermitian(xp, xp.matmul(adjoint_of(xp, lower), g))
@@ -52,9 +58,7 @@ def _gradient(setting: Setting, lower: Array, g: Array) -> Gradients:
 
 
 def _rule(setting: Setting, operands: Results, results: Results, g: Results) -> Gradients:
-    if setting.options.lower:
-        return _gradient(setting, results[0], g[0])
-    return _gradient(setting, adjoint_of(setting.xp, results[0]), adjoint_of(setting.xp, g[0]))
+    return _gradient(setting, _as_lower(setting, results[0]), _as_lower(setting, g[0]))
 
 
 CHOLESKY = Operation(
@@ -73,6 +77,53 @@ _LOWER = stored.member(
     lambda options, a: [a],
     rule=lambda setting, parts, b, link, results, g: _gradient(setting, results[0], g[0]),
     light=True,
+)
+
+
+def _read_update(operands: Sequence[Any], downdate: Any, upper: Any, vector: Any) -> Request:
+    given = Given.of(operands)
+    shape = given.matrix("cholesky_update", square=True)
+    given.right_side(shape[0], flag("vector", vector), name="v")
+    options = methods.cholesky_options(shape, upper)._replace(downdate=flag("downdate", downdate))
+    return given.request(UPDATE, options, MATRIX)
+
+
+def _as_lower(setting: Setting, factor: Array) -> Array:
+    return factor if setting.options.lower else adjoint_of(setting.xp, factor)
+
+
+def _update(setting: Setting, factor: Array, v: Array) -> Results:
+    xp, downdate = setting.xp, setting.options.downdate
+    lower = updates.update(xp, _as_lower(setting, factor), v, downdate=downdate)
+    pivots = real_part(xp, diagonal(xp, lower))
+    info = first_failure(
+        xp, ~xp.isfinite(pivots) | (pivots <= 0) if downdate else ~xp.isfinite(pivots)
+    )
+    return void(xp, _as_lower(setting, lower), info), info
+
+
+def _update_rule(setting: Setting, operands: Results, results: Results, g: Results) -> Gradients:
+    xp, old = setting.xp, triangle(setting.xp, _as_lower(setting, operands[0]), lower=True)
+    twice = _gradient(setting, _as_lower(setting, results[0]), _as_lower(setting, g[0]))[0] * 2
+    gv = xp.matmul(twice, operands[1])
+    return _as_lower(
+        setting, triangle(xp, xp.matmul(twice, old), lower=True)
+    ), -gv if setting.options.downdate else gv
+
+
+def _update_diagnosis(options: Options) -> Diagnosis:
+    fault = "no longer positive definite, or not finite" if options.downdate else "not finite"
+    return Diagnosis(NotPositiveDefiniteError, fault)
+
+
+UPDATE = Operation(
+    "cholesky_update",
+    _update,
+    results=lambda options, factor, v: [factor, CODE],
+    read=_read_update,
+    diagnosis=_update_diagnosis,
+    rule=_update_rule,
+    size=lambda options, factor, v: Size(*factor.shape, length=20 * v.shape[0] * v.shape[1]),
 )
 
 
@@ -124,3 +175,42 @@ def cholesky_factor(
     2
     """
     return Cholesky._of("cholesky_factor", a, engine, check, upper=upper)
+
+
+@performs(UPDATE)
+def cholesky_update(
+    L: Any,
+    v: Any,
+    /,
+    *,
+    downdate: bool = False,
+    upper: bool = False,
+    vector: bool = False,
+    check: bool = True,
+    engine: str = "auto",
+) -> Array:
+    """The Cholesky factor of L Lᴴ + v vᴴ, by rotations, in O(k n²).
+
+    Parameters
+    ----------
+    L : (..., n, n) array
+        Only its lower triangle is read. For an update it may be singular, such as zeros.
+    v : (..., n, k) or (n,) array
+    downdate : bool
+        Factor L Lᴴ − v vᴴ. A matrix fails if that is not positive definite.
+    upper : bool
+        Take and return Lᴴ.
+    vector, check, engine
+        As for `solve`.
+
+    Returns
+    -------
+    (..., n, n) array
+
+    Examples
+    --------
+    >>> xs.cholesky_update([[3, 0], [0, 1]], [4, 0])
+    array([[5., 0.],
+           [0., 1.]])
+    """
+    return perform(UPDATE, (L, v), engine, check, downdate=downdate, upper=upper, vector=vector)[0]

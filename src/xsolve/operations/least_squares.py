@@ -15,8 +15,9 @@ from xsolve.algorithms.vocabulary.arrays import (
     Array,
     Results,
     adjoint_of,
+    conjugate,
 )
-from xsolve.algorithms.vocabulary.failure import rtol_for, void
+from xsolve.algorithms.vocabulary.failure import LONGEST_GROWTH, rtol_for, void
 from xsolve.calls.arguments import flag
 from xsolve.calls.errors import Diagnosis, Doubt
 from xsolve.calls.operands import (
@@ -26,6 +27,7 @@ from xsolve.calls.operands import (
     Request,
 )
 from xsolve.calls.perform import perform, performs
+from xsolve.engines.tree import Cut
 from xsolve.operation import (
     CODE,
     Driver,
@@ -39,9 +41,9 @@ from xsolve.operation import (
 )
 from xsolve_backends.protocols import Drivers
 
-from . import methods, rank
+from . import methods, qr, rank, tall
 
-_TOLERANCES = Role.FIXED, Role.FIXED
+_TOLERANCES = [Role.FIXED] * 3
 _SHORT_COLUMN = Doubt(
     "a column so much shorter than the longest that lstsq dropped it as rounding noise",
     'If it is data in small units, pass scale="all" to keep it; check=False is silent.',
@@ -63,7 +65,7 @@ def _read_pinv(operands: Sequence[Any], **rule: Any) -> Request:
 def _pinv(setting: Setting, *operands: Array) -> Results:
     xp, revealed = setting.xp, rank.revealed(setting, *operands)
     coordinates = adjoint_of(xp, revealed.qr.q(revealed.qr.steps))
-    x = least_squares.minimum_norm(setting, revealed, coordinates)
+    x = least_squares.minimum_norm(revealed, coordinates)
     return void(xp, x, revealed.info), revealed.info
 
 
@@ -88,6 +90,14 @@ def _diagnosis(options: Options) -> Diagnosis:
     return Diagnosis(fault="of deficient rank or not finite", remedy=remedy)
 
 
+def _tall_pinv(setting: Setting, cut: Cut, a: Array, *tolerances: Array) -> Results:
+    q, r, _ = qr.DECOMPOSE(tall.unpivoted(setting), a)
+    setting, tolerances = tall.keeping_rtol(setting, cut, a, tolerances)
+    inverse, info = PINV(setting, r, *tolerances)
+    xp = setting.xp
+    return xp.matmul(inverse, xp.matrix_transpose(conjugate(xp, q))), info
+
+
 PINV = Operation(
     "pinv",
     _pinv,
@@ -96,6 +106,7 @@ PINV = Operation(
     read=_read_pinv,
     diagnosis=_diagnosis,
     rule=_pinv_rule,
+    tall=_tall_pinv,
     lapack=methods.lapack_lacks,
 )
 
@@ -127,12 +138,20 @@ def _read(
 
 
 def _program(setting: Setting, a: Array, b: Array, *tolerances: Array) -> Results:
+    setting = tall.with_floor(setting, tolerances)
     if setting.options.pivot:
         limits = least_squares.limits_for(setting, a, *tolerances)
         x, residuals, found, info = least_squares.at_any_rank(setting, a, b, limits)
     else:
         x, residuals, found, info = least_squares.at_full_rank(setting, a, b)
     return void(setting.xp, x, info), void(setting.xp, residuals, info), found, info
+
+
+def _tall(setting: Setting, cut: Cut, a: Array, b: Array, *tolerances: Array) -> Results:
+    r, c, outside = tall.triangles(setting, cut, a, b)
+    setting, tolerances = tall.keeping_rtol(setting, cut, a, tolerances)
+    x, residuals, found, info = LSTSQ(setting, r, c, *tolerances)
+    return x, residuals + outside, found, info
 
 
 def _results(options: Options, a: Slot, b: Slot, *_: Slot) -> list[Slot]:
@@ -160,9 +179,10 @@ def _driver(drivers: Drivers, options: Options, batch: Any, a: Slot, *_: Slot) -
     m, n = a.shape
     if m < n or not options.pivot or options.atol is not None or options.rtol == "operand":
         return None
-    rtol = max(rtol_for(max(m, options.rows), n, float(np.finfo(a.dtype).eps)), options.rtol or 0)
+    rows = LONGEST_GROWTH if options.floor else m
+    rtol = max(rtol_for(rows, n, float(np.finfo(a.dtype).eps)), options.rtol or 0)
     full = np.full((*batch, 1, 1), n)
-    return lambda a, b: (found := drivers.lstsq(a, b, rtol)) and (*found, full.copy())
+    return lambda a, b, *_: (found := drivers.lstsq(a, b, rtol)) and (*found, full.copy())
 
 
 LSTSQ = Operation(
@@ -173,6 +193,7 @@ LSTSQ = Operation(
     read=_read,
     diagnosis=_diagnosis,
     rule=_rule,
+    tall=_tall,
     lapack=methods.lapack_lacks,
     driver=_driver,
 )

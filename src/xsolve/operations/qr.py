@@ -36,6 +36,7 @@ from xsolve.calls.operands import (
     Request,
 )
 from xsolve.calls.perform import perform, performs
+from xsolve.engines.tree import Cut
 from xsolve.operation import (
     Driver,
     Gradients,
@@ -47,7 +48,7 @@ from xsolve.operation import (
 )
 from xsolve_backends.protocols import Drivers
 
-from . import methods
+from . import methods, tall
 from .triangular import over
 
 
@@ -135,6 +136,18 @@ def _rule(setting: Setting, operands: Results, results: Results, g: Results) -> 
     return [methods.as_written(setting, ga)]
 
 
+def _tall(setting: Setting, cut: Cut, a: Array) -> Results:
+    """Each block's Q, times its rows of the Q of the stacked triangles."""
+    xp, groups = setting.xp, [DECOMPOSE(tall.unpivoted(setting), *group) for group in cut(a)]
+    top, r, perm = DECOMPOSE(setting, tall.stacked(xp, [group[1] for group in groups]))
+    products, start = [], 0
+    for q, _, _ in groups:
+        count, rows = q.shape[-3], q.shape[-1]
+        own = top[..., start : (start := start + count * rows), :]
+        products.append(xp.matmul(q, xp.reshape(own, (*q.shape[:-2], rows, top.shape[-1]))))
+    return tall.stacked(xp, products)[..., : a.shape[-2], :], r, perm
+
+
 def _driver(drivers: Drivers, options: Options, batch: Any, a: Slot) -> Driver | None:
     m, n = a.shape
     if m < n or options.pivot or options.complete:
@@ -149,6 +162,7 @@ DECOMPOSE = Operation(
     _results,
     read=_read,
     rule=_rule,
+    tall=_tall,
     failed=lambda xp, results: anywhere(xp, results[1] != results[1]),
     lapack=methods.lapack_lacks,
     driver=_driver,
@@ -172,6 +186,7 @@ TRIANGLE = Operation(
     _triangle,
     results=lambda options, a: _results(options, a)[1:],
     rule=_triangle_rule,
+    tall=lambda setting, cut, a: TRIANGLE(setting, *tall.triangles(setting, cut, a)),
     lapack=methods.lapack_lacks,
 )
 

@@ -63,7 +63,7 @@ def _reduced(setting: Setting, parts: Results, a: Array) -> Results:
 def _packed(factors: Any, r: Array) -> Results:
     xp, height = factors.setting.xp, factors.height
     if factors.setting.options.method == "givens":
-        return (givens.pack(xp, factors.stages, r, factors.cosines, factors.sines, height),)
+        return (givens.pack(xp, factors.order.stages, r, factors.cosines, factors.sines, height),)
     under = counting(xp, r, 0, height) > counting(xp, r, 0, r.shape[-1]).mT
     return (xp.where(under, factors.packed, padded(xp, r, height)),)
 

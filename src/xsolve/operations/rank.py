@@ -9,6 +9,7 @@ from xsolve.algorithms import least_squares
 from xsolve.algorithms.drivers.setting import Options, Setting
 from xsolve.algorithms.vocabulary.arrays import (
     Array,
+    Results,
 )
 from xsolve.calls.arguments import flag
 from xsolve.calls.operands import (
@@ -18,12 +19,13 @@ from xsolve.calls.operands import (
     Request,
 )
 from xsolve.calls.perform import perform, performs
+from xsolve.engines.tree import Cut
 from xsolve.operation import (
     Operation,
     indices,
 )
 
-from . import methods
+from . import methods, tall
 
 _HALF_EPS = {"float16": 2.0**-10, "bfloat16": 2.0**-7}
 _HALF_ROUNDINGS = 4
@@ -73,12 +75,18 @@ def request(
 def _read(operands: Sequence[Any], **rule: Any) -> Request:
     given, arrays, options = read_ranked(operands, 1, **rule)
     given.matrix("matrix_rank")
-    options = options._replace(coarseness=_HALF_ROUNDINGS * _HALF_EPS.get(given.dtype, 0.0))
+    options = options._replace(floor=_HALF_ROUNDINGS * _HALF_EPS.get(given.dtype, 0.0))
     return request(MATRIX_RANK, given, arrays, options, NUMBER)
 
 
 def revealed(setting: Setting, a: Array, *tolerances: Array) -> least_squares.Revealed:
+    setting = tall.with_floor(setting, tolerances)
     return least_squares.reveal_rank(setting, a, least_squares.limits_for(setting, a, *tolerances))
+
+
+def _tall(setting: Setting, cut: Cut, a: Array, *tolerances: Array) -> Results:
+    setting, tolerances = tall.keeping_rtol(setting, cut, a, tolerances)
+    return MATRIX_RANK(setting, tall.triangles(setting, cut, a)[0], *tolerances)
 
 
 MATRIX_RANK = Operation(
@@ -86,6 +94,7 @@ MATRIX_RANK = Operation(
     lambda setting, *operands: (revealed(setting, *operands).rank,),
     results=lambda *_: [indices(1)],
     read=_read,
+    tall=_tall,
     lapack=methods.lapack_lacks,
 )
 

@@ -53,7 +53,7 @@ PARTS = {
 
 
 def part_slots(options: Options, a: Slot) -> list[Slot]:
-    """‖a‖₁, and then the fields of the method's class in `factorizations`."""
+    """‖a‖₁, and then the parts of the method's class in `factorizations`."""
     (m, n), steps, number = a.shape, steps_of(a), like(a, 1, 1)
     if options.method == "givens":
         rotations = like(a, rotation_count(m, n, options.bandwidth), 1)
@@ -210,8 +210,8 @@ def member(
         name,
         on_parts,
         slots,
-        roles,
-        read,
+        operands=roles,
+        read=read,
         rule=whole_rule if rule else None,
         size=lambda options, *given: Size(*matrix_slot(options, given).shape),
         lapack=None if traits.get("light") else methods.lapack_lacks,

@@ -2,7 +2,9 @@
 of the work in `matmul`. Recursion halves the matrix, so its depth is logarithmic.
 """
 
-from .. import cholesky, householder, lu, substitution
+from collections.abc import Callable
+
+from .. import cholesky, gram_schmidt, householder, lu, substitution
 from ..vocabulary.arrays import (
     Array,
     Namespace,
@@ -20,6 +22,8 @@ from ..vocabulary.pivoting import permute
 
 PLAIN = 32
 """Matrices with no more columns than this go to the plain algorithm whole."""
+NARROW_PANEL = 16
+"""Columns of a panel of Gram-Schmidt."""
 _TALL_PANEL = 8
 _WIDE_PANEL = 256
 
@@ -158,3 +162,32 @@ def build_q(xp: Namespace, packed: Array, tau: Array, columns: int) -> Array:
     if tau.shape[-2] <= PLAIN:
         return householder.build_q(xp, packed, tau, columns)
     return apply_q(xp, packed, tau, identity(xp, packed, packed.shape[-2], columns), adjoint=False)
+
+
+def gram_schmidt_factor(
+    xp: Namespace,
+    a: Array,
+    *,
+    pivot: bool,
+    panel: Callable[..., tuple[Array, Array, Array]] = gram_schmidt.factor,
+    substitute: Callable[..., Array] = substitute,
+) -> tuple[Array, Array, Array]:
+    """Removing q₁, q₂, … from b in turn takes the components c with (1 + N) c = Qᴴ b, where N is
+    the strict lower triangle of Qᴴ Q. So a block loses no more orthogonality than the sweep does.
+    """
+    n = a.shape[-1]
+    if pivot:
+        return gram_schmidt.factor(xp, a, pivot=True)
+    if n <= NARROW_PANEL:
+        return panel(xp, a, pivot=False)
+    half = -(-n // (2 * NARROW_PANEL)) * NARROW_PANEL
+    q, r, _ = gram_schmidt_factor(
+        xp, a[..., :, :half], pivot=False, panel=panel, substitute=substitute
+    )
+    across, rest = adjoint_of(xp, q), a[..., :, half:]
+    components = xp.matmul(across, rest)
+    components = substitute(xp, xp.matmul(across, q), components, lower=True, unit=True)
+    rest = _less_product(xp, rest, q, components)
+    q2, r2, _ = gram_schmidt_factor(xp, rest, pivot=False, panel=panel, substitute=substitute)
+    rows = [beside(xp, [r, components]), beside(xp, [filled(xp, a, n - half, half), r2])]
+    return beside(xp, [q, q2]), above(xp, rows), unpermuted(xp, a, n)

@@ -1,10 +1,11 @@
 """Each method behind one interface: factor a matrix, then solve with it or read its pivots."""
 
+import inspect
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from functools import cache
 from typing import Self
 
-from .. import givens, gram_schmidt, householder, lu
+from .. import gram_schmidt, householder, lu
 from ..vocabulary.arithmetic import lengths, modulus
 from ..vocabulary.arrays import (
     Array,
@@ -20,19 +21,27 @@ from ..vocabulary.arrays import (
     triangle,
     unpermuted,
 )
-from ..vocabulary.failure import doubted, epsilon, first_failure, rtol_for, unusable, void
+from ..vocabulary.failure import doubted, first_failure, unusable, void
 from ..vocabulary.pivoting import inverted, permute
-from ..vocabulary.schedules import Stage, schedule
+from ..vocabulary.schedules import Order
 from .setting import Options, Setting
 
 
-@dataclass(eq=False, repr=False)
 class Factorization(ABC):
-    setting: Setting
+    """Its parts are the annotated attributes, in their order from this class down."""
+
     info: Array
 
-    norm = None
-    """‖a‖₁, for factors that were stored with it."""
+    def __init__(self, setting: Setting, *parts: Array) -> None:
+        self.setting = setting
+        self.norm: Array = None
+        """‖a‖₁, for factors that were stored with it."""
+        vars(self).update(zip(self._names(), parts, strict=True))
+
+    @classmethod
+    @cache
+    def _names(cls) -> list[str]:
+        return [name for base in reversed(cls.__mro__) for name in inspect.get_annotations(base)]
 
     @classmethod
     @abstractmethod
@@ -62,10 +71,9 @@ class Factorization(ABC):
 
     def parts(self) -> tuple[Array, ...]:
         """The arrays from which the constructor makes this object again."""
-        return tuple(getattr(self, field.name) for field in fields(self)[1:])
+        return tuple(getattr(self, name) for name in self._names())
 
 
-@dataclass(eq=False, repr=False)
 class LU(Factorization):
     packed: Array
     perm: Array
@@ -124,7 +132,6 @@ class LU(Factorization):
         return void(xp, triangle(xp, block, lower=lower, unit=lower != crout), self.breakdown())
 
 
-@dataclass(eq=False, repr=False)
 class Cholesky(Factorization):
     lower: Array
 
@@ -154,7 +161,6 @@ class Cholesky(Factorization):
         return above(xp, [roots, roots])
 
 
-@dataclass(eq=False, repr=False)
 class QR(Factorization):
     """a[:, perm] = Q R."""
 
@@ -168,9 +174,7 @@ class QR(Factorization):
         xp = setting.xp
         pivots = modulus(xp, diagonal(xp, r))
         sizes = permute(xp, sizes.mT, perm) if setting.options.pivot else sizes.mT
-        m, n = a.shape[-2:]
-        rtol = rtol_for(max(m, setting.options.rows), n, epsilon(xp, a))
-        floor = rtol * sizes[..., : pivots.shape[-2], :]
+        floor = setting.default_rtol(a) * sizes[..., : pivots.shape[-2], :]
         return first_failure(xp, ~((pivots > floor) & xp.isfinite(pivots)))
 
     @property
@@ -228,7 +232,6 @@ class QR(Factorization):
         return xp.where(finite, diagonal(xp, self.packed), xp.nan)
 
 
-@dataclass(eq=False, repr=False)
 class Householder(QR):
     tau: Array
     sign: Array
@@ -256,20 +259,17 @@ class Householder(QR):
         return above(xp, [super().pivots() * householder.determinants(xp, self.tau), self.sign])
 
 
-@dataclass(eq=False, repr=False)
 class Givens(QR):
     cosines: Array
     sines: Array
 
     @classmethod
     def of(cls, setting: Setting, a: Array, stored: bool) -> Self:
-        (m, n), (xp, _, options) = a.shape[-2:], setting
-        if options.bandwidth is not None:
-            a = band(xp, a, *options.bandwidth)
-        sizes, perm = lengths(xp, a), unpermuted(xp, a, n)
-        r, cosines, sines = givens.factor(
-            xp, a, schedule(m, n, options.schedule, options.bandwidth)
+        (m, n), (xp, routines, options) = a.shape[-2:], setting
+        r, cosines, sines, sizes = routines.givens(
+            xp, a, Order(m, n, options.schedule, options.bandwidth)
         )
+        perm = unpermuted(xp, a, n)
         info = cls._info(setting, a, sizes, r, perm)
         return cls(setting.but(rows=m), info, perm, r, cosines, sines)
 
@@ -278,16 +278,18 @@ class Givens(QR):
         return self.setting.options.rows
 
     @property
-    def stages(self) -> tuple[Stage, ...]:
+    def order(self) -> Order:
         options = self.setting.options
-        return schedule(self.height, self.packed.shape[-1], options.schedule, options.bandwidth)
+        return Order(self.height, self.packed.shape[-1], options.schedule, options.bandwidth)
 
-    def apply(self, b: Array, adjoint: bool) -> Array:
-        xp = self.setting.xp
-        return givens.apply_q(xp, self.stages, self.cosines, self.sines, b, adjoint=adjoint)
+    def apply(self, b: Array, adjoint: bool, upper: bool = False) -> Array:
+        xp, routines, _ = self.setting
+        return routines.rotate(xp, self.order, self.cosines, self.sines, b, adjoint, upper)
+
+    def q(self, columns: int) -> Array:
+        return self.apply(identity(self.setting.xp, self.packed, self.height, columns), False, True)
 
 
-@dataclass(eq=False, repr=False)
 class GramSchmidt(QR):
     """Its Q is the reduced one only, and its pivots give |det a|: the sign is lost."""
 
@@ -296,7 +298,7 @@ class GramSchmidt(QR):
     @classmethod
     def of(cls, setting: Setting, a: Array, stored: bool) -> Self:
         sizes = lengths(setting.xp, a)
-        q, r, perm = gram_schmidt.factor(setting.xp, a, pivot=setting.options.pivot)
+        q, r, perm = setting.routines.gram_schmidt(setting.xp, a, pivot=setting.options.pivot)
         return cls(setting, cls._info(setting, a, sizes, r, perm), perm, r, q)
 
     @property

@@ -1,10 +1,11 @@
 """What a problem is solved with: a namespace, a set of routines, and the caller's options."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from .. import cholesky, householder, lu, substitution
+from .. import cholesky, givens, gram_schmidt, householder, lu, substitution
 from ..vocabulary.arrays import Array, Namespace, Results
+from ..vocabulary.failure import epsilon, rtol_for
 from . import blocked
 
 Tolerance = float | Literal["operand"] | None
@@ -26,10 +27,12 @@ class Options(NamedTuple):
     rtol: Tolerance = None
     scale: bool | Literal["all"] = True
     rows: int = 0
-    """The height of the original matrix, where the operands are its triangle or its rotations."""
+    """The height of the matrix that stored rotations came from."""
     atol: Tolerance = None
-    coarseness: float = 0.0
-    """A floor on the default `rtol`, for entries that were rounded to fewer bits."""
+    floor: Any = 0.0
+    """A `Tolerance` under which the default `rtol` does not go: for entries that were rounded to
+    fewer bits, or for the triangle of a taller matrix. Inside a program it may be an array."""
+    downdate: bool = False
 
 
 class Routines(NamedTuple):
@@ -41,6 +44,9 @@ class Routines(NamedTuple):
     householder: Callable[..., tuple[Array, Array, Array, Array]]
     apply_q: Callable[..., Array]
     build_q: Callable[..., Array]
+    givens: Callable[..., tuple[Array, Array, Array, Array]]
+    rotate: Callable[..., Array]
+    gram_schmidt: Callable[..., tuple[Array, Array, Array]]
     lu_solve: Callable[..., tuple[Array, Array, Array]] | None = None
     """A solve that keeps no factors, where that is cheaper."""
     call: Callable[..., Results] | None = None
@@ -54,6 +60,9 @@ PLAIN = Routines(
     householder.factor,
     householder.apply_q,
     householder.build_q,
+    givens.factor,
+    givens.apply_q,
+    gram_schmidt.factor,
     lu.solve,
 )
 BLOCKED = Routines(
@@ -63,6 +72,9 @@ BLOCKED = Routines(
     blocked.householder_factor,
     blocked.apply_q,
     blocked.build_q,
+    givens.factor,
+    givens.apply_q,
+    blocked.gram_schmidt_factor,
 )
 
 
@@ -81,3 +93,9 @@ class Setting(NamedTuple):
 
     def substitute(self, a: Array, b: Array, *, lower: bool, unit: bool = False) -> Array:
         return self.routines.substitute(self.xp, a, b, lower=lower, unit=unit)
+
+    def default_rtol(self, a: Array) -> Any:
+        floor = self.options.floor
+        if not isinstance(floor, float):
+            return floor
+        return max(rtol_for(a.shape[-2], a.shape[-1], epsilon(self.xp, a)), floor)

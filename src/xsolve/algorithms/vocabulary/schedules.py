@@ -137,3 +137,16 @@ def schedule(m: int, n: int, kind: str, bandwidth: tuple[int, int] | None) -> tu
         return ()
     order = {"greedy": greedy, "wavefront": wavefront, "sequential": sequential}[kind]
     return tuple(order(m, n, lower_bandwidth(m, bandwidth)))
+
+
+class Order(NamedTuple):
+    """The name of a schedule."""
+
+    m: int
+    n: int
+    kind: str
+    bandwidth: tuple[int, int] | None
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return schedule(*self)

@@ -43,7 +43,7 @@ def layout_words(
     return words
 
 
-def _word(out: Emitter, table: str, position: Index, kind: str = "i64") -> str:
+def word(out: Emitter, table: str, position: Index, kind: str = "i64") -> str:
     return out.value(f"load {kind}, ptr {out.offset(table, out.times(position, 8))}, align 1")
 
 
@@ -51,15 +51,19 @@ def _choose(out: Emitter, condition: str, kind: str, x: Index, y: Index) -> str:
     return out.value(f"select i1 {condition}, {kind} {x}, {kind} {y}")
 
 
-def _least(out: Emitter, x: Index, y: Index) -> str:
+def least(out: Emitter, x: Index, y: Index) -> str:
     return out.value(f"call i64 @llvm.smin.i64(i64 {x}, i64 {y})")
+
+
+def matrix_strides(out: Emitter, layout: str, operand: int) -> list[str]:
+    return [word(out, layout, _HEADER_WORDS + _OPERAND_WORDS * operand + k) for k in (2, 3)]
 
 
 def locator(operands: int) -> str:
     """`@locate`: the bytes from an operand's pointer to its matrix for a problem."""
     out = Emitter(64, 1)
-    step = _word(out, "%layout", out.add(out.times("%k", _OPERAND_WORDS), _HEADER_WORDS + 1))
-    axes, run = _word(out, "%layout", 0), _word(out, "%layout", 1)
+    step = word(out, "%layout", out.add(out.times("%k", _OPERAND_WORDS), _HEADER_WORDS + 1))
+    axes, run = word(out, "%layout", 0), word(out, "%layout", 1)
     out.do(f"br i1 {out.value(f'icmp eq i64 {axes}, 0')}, label %flat, label %nested")
     out.begin("flat")
     out.do(f"ret i64 {out.times('%problem', step)}")
@@ -71,9 +75,9 @@ def locator(operands: int) -> str:
 
     def axis(number: str, index: str, offset: str) -> tuple[str, list[str]]:
         first = out.add(out.times(number, operands + 1), _HEADER_WORDS + _OPERAND_WORDS * operands)
-        stride = _word(out, "%layout", out.add(out.add(first, "%k"), 1))
+        stride = word(out, "%layout", out.add(out.add(first, "%k"), 1))
         moved, following = (
-            along(index, _word(out, "%layout", first), stride, offset),
+            along(index, word(out, "%layout", first), stride, offset),
             out.add(number, 1),
         )
         return out.value(f"icmp ne i64 {following}, {axes}"), [str(following), *moved]
@@ -87,7 +91,7 @@ def _copier(item: int) -> str:
     """`@copy{item}`: so many lanes between an operand and its room in the arena, either way."""
     out = Emitter(64, 1)
     record = out.add(out.times("%k", _OPERAND_WORDS), _HEADER_WORDS)
-    own = [_word(out, "%layout", out.add(record, k)) for k in (2, 3)]
+    own = [word(out, "%layout", out.add(record, k)) for k in (2, 3)]
     pairs = list(zip(own, ("%row", "%column"), strict=True))
     reading = [_choose(out, "%inward", "i64", *pair) for pair in pairs]
     writing = [_choose(out, "%inward", "i64", *pair[::-1]) for pair in pairs]
@@ -101,7 +105,7 @@ def _copier(item: int) -> str:
         )
 
     def lane(number: Index) -> None:
-        problem = _least(out, out.add("%first", number), "%last")
+        problem = least(out, out.add("%first", number), "%last")
         at = out.value(f"call i64 @locate(ptr %layout, i64 %k, i64 {problem})")
         places = out.offset("%operand", at), out.offset("%room", out.times(number, "%step"))
         source, target = (_choose(out, "%inward", "ptr", *pair) for pair in (places, places[::-1]))
@@ -158,8 +162,8 @@ def entry(
     sizes = [arena_bytes, *(size for size, _ in copied.values())]
     *starts, total = accumulate(-(-size // _ALIGNMENT) * _ALIGNMENT for size in sizes)
     rooms = dict(zip(copied, starts, strict=True))
-    layout, arena = (_word(out, "%arguments", k, "ptr") for k in (0, 3))
-    first, last = (_word(out, "%arguments", k) for k in (1, 2))
+    layout, arena = (word(out, "%arguments", k, "ptr") for k in (0, 3))
+    first, last = (word(out, "%arguments", k) for k in (1, 2))
 
     def integer(instruction: str, x: Index, y: Index) -> str:
         return out.value(f"{instruction} i64 {x}, {y}")
@@ -168,32 +172,30 @@ def entry(
         slot, inward = operands[k][0], k < inputs
         final = out.add(out.add(problem, valid), -1)
         numbers = k, problem, final, lanes if inward else valid, *copied[k][1], *slot.shape
-        pointers = layout, _word(out, "%arguments", 4 + k, "ptr"), out.offset(arena, rooms[k])
+        pointers = layout, word(out, "%arguments", 4 + k, "ptr"), out.offset(arena, rooms[k])
         listed = ", ".join([*(f"ptr {x}" for x in pointers), *(f"i64 {x}" for x in numbers)])
         out.do(f"call void @copy{ITEM_SIZES[slot.dtype]}({listed}, i1 {str(inward).lower()})")
 
     def run(problem: str, failed: str) -> tuple[str, list[str]]:
         """As many groups as can be read in place, or else one."""
-        length = _word(out, layout, 1)
+        length = word(out, layout, 1)
         start = integer("sub", problem, integer("urem", problem, length))
-        end = _least(out, out.add(start, length), last)
+        end = least(out, out.add(start, length), last)
         latest = integer("sub", end, lanes)
         whole = out.operation("and", *(integer("icmp sge", latest, x) for x in (start, first)))
-        problem = _choose(out, whole, "i64", _least(out, problem, latest), problem)
-        crossing = integer("icmp ne", _word(out, layout, 2), 0)
-        valid = _least(
-            out, integer("sub", _choose(out, crossing, "i64", last, end), problem), lanes
-        )
+        problem = _choose(out, whole, "i64", least(out, problem, latest), problem)
+        crossing = integer("icmp ne", word(out, layout, 2), 0)
+        valid = least(out, integer("sub", _choose(out, crossing, "i64", last, end), problem), lanes)
         together, passed, returning = whole, [], []
         for k, (_, placement) in enumerate(operands):
             if placement is None:
                 passed.append("ptr null, i64 0, i64 0")
                 continue
             flag, _, *strides = (
-                _word(out, layout, _HEADER_WORDS + _OPERAND_WORDS * k + i) for i in range(4)
+                word(out, layout, _HEADER_WORDS + _OPERAND_WORDS * k + i) for i in range(4)
             )
             at = out.value(f"call i64 @locate(ptr {layout}, i64 {k}, i64 {problem})")
-            pointer = out.offset(_word(out, "%arguments", 4 + k, "ptr"), at)
+            pointer = out.offset(word(out, "%arguments", 4 + k, "ptr"), at)
             if k in copied:
                 in_place = out.operation("and", integer("icmp ne", flag, 0), whole)
                 together, elsewhere = (

@@ -2,13 +2,16 @@
 
 import ctypes
 import math
+import struct
 import threading
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels import CpuKernel
+from ..kernels import Code, CpuKernel
 from ..layout import Layout
 from . import groups, threads
 from .placements import SHARED, Placement, fitting, packed
@@ -20,7 +23,17 @@ _LONGEST_CHUNK = 30_000_000
 _CHUNKS_PER_THREAD = 4
 _MOST_CODES = 1 << 17
 """A chunk writes its statuses to scratch memory, which this keeps in the cache."""
+_MOST_KEPT = 16 << 20
+"""Bytes of scratch memory that a thread keeps between calls."""
 _ALIGNMENT = 128
+
+
+class Cost(NamedTuple):
+    """Of one group of lanes."""
+
+    lanes: int
+    work: int
+    arena_bytes: int
 
 
 class _Scratch(threading.local):
@@ -41,52 +54,45 @@ class _Scratch(threading.local):
 scratch = _Scratch()
 
 
-class HostLaunch:
-    """A kernel bound to one layout, ready to run on any arrays that have it.
-
-    The layout has the inputs, and then any outputs that are not packed.
-    """
+class Launch:
+    """A kernel bound to one layout, ready to run on any arrays that have it."""
 
     def __init__(
         self,
-        kernel: CpuKernel,
-        layout: Layout,
+        kernel: Code,
+        words: Sequence[int],
+        count: int,
+        cost: Cost,
         lender: threads.Lender,
-        placed: Sequence[Placement | None] = (),
+        pointers: int,
+        trailing: Sequence[int] = (),
     ) -> None:
-        self.kernel, self.lender, self.count = kernel, lender, math.prod(layout.batch)
-        slots = kernel.inputs + kernel.outputs
-        strides = [*layout.strides, *map(layout.packed, slots[len(layout.strides) :])]
-        expected = [*placed, *[None] * len(slots)]
-        in_place = [
-            fitting(slot, *own[-3:]) == (placement or packed(slot))
-            for slot, own, placement in zip(slots, strides, expected, strict=False)
-        ]
-        words = groups.layout_words(layout.batch, strides, in_place, SHARED not in placed)
+        self.kernel, self.count, self.cost, self.lender = kernel, count, cost, lender
         self._words = (ctypes.c_int64 * len(words))(*words)
-        self.layout = ctypes.addressof(self._words)
-        self.groups = -(-self.count // kernel.lanes)
-        self.work = self.groups * kernel.work
-        self.direct = self.work < 2 * _WORTH_A_THREAD and self.count <= _MOST_CODES
-
-    def __call__(self, pointers: Sequence[int], owners: object) -> Any:
-        """Run. `owners` keep the memory alive.
+        self.layout, self.trailing = (
+            ctypes.addressof(self._words),
+            struct.pack(f"{len(trailing)}q", *trailing),
+        )
+        self.pack = struct.Struct(f"{5 + pointers}q").pack
+        self.groups = -(-count // cost.lanes)
+        self.work = self.groups * cost.work
+        self.start: Callable[[Sequence[int], object], Any] = self._in_chunks
+        """(pointers, owners) → statuses. The owners keep the memory alive.
 
         A status has no pointer. It is returned, flat, unless it is all zero.
         """
-        kernel = self.kernel
-        if self.direct:
-            return self._run(pointers, 0, self.count)
-        work = self.work
+        if self.work < 2 * _WORTH_A_THREAD and count <= _MOST_CODES:
+            self.start = partial(self._run, 0, count)
+
+    def _in_chunks(self, pointers: Sequence[int], owners: object) -> Any:
+        work, lanes = self.work, self.cost.lanes
         helpers = max(1, min(threads.count(), self.lender.most_threads(), work // _WORTH_A_THREAD))
         chunks = min(helpers * _CHUNKS_PER_THREAD, max(helpers, work // (4 * _WORTH_A_THREAD)))
-        size = min(
-            -(-self.groups // max(chunks, work // _LONGEST_CHUNK)) * kernel.lanes, _MOST_CODES
-        )
+        size = min(-(-self.groups // max(chunks, work // _LONGEST_CHUNK)) * lanes, _MOST_CODES)
         flagged: dict[int, Any] = {}
 
-        def run(chunk: int, owners: object = owners) -> None:
-            found = self._run(pointers, chunk * size, min(self.count, (chunk + 1) * size))
+        def run(chunk: int) -> None:
+            found = self._run(chunk * size, min(self.count, (chunk + 1) * size), pointers, owners)
             if found is not None:
                 flagged[chunk * size] = found
 
@@ -98,10 +104,29 @@ class HostLaunch:
             codes[start : start + len(found)] = found
         return codes
 
-    def _run(self, pointers: Sequence[int], first: int, last: int) -> Any:
-        kernel = self.kernel
-        arena = scratch.reserve(kernel.arena_bytes + 4 * (last - first))
-        codes = arena + kernel.arena_bytes - 4 * first
-        if kernel.call(kernel.pack(self.layout, first, last, arena, *pointers, codes)):
-            return scratch.array(kernel.arena_bytes, last - first, np.int32).copy()
+    def _run(self, first: int, last: int, pointers: Sequence[int], owners: object) -> Any:
+        size = self.cost.arena_bytes
+        memory = scratch if size <= _MOST_KEPT else _Scratch()
+        arena = memory.reserve(size + 4 * (last - first))
+        arguments = self.pack(self.layout, first, last, arena, *pointers, arena + size - 4 * first)
+        if self.kernel.call(arguments + self.trailing):
+            return memory.array(size, last - first, np.int32).copy()
         return None
+
+
+def bind(
+    kernel: CpuKernel,
+    layout: Layout,
+    lender: threads.Lender,
+    placed: Sequence[Placement | None] = (),
+) -> Launch:
+    """The layout has the inputs, and then any outputs that are not packed."""
+    slots = kernel.inputs + kernel.outputs
+    strides = [*layout.strides, *map(layout.packed, slots[len(layout.strides) :])]
+    in_place = [
+        fitting(slot, *own[-3:]) == (placement or packed(slot))
+        for slot, own, placement in zip_longest(slots, strides, placed)
+    ]
+    words = groups.layout_words(layout.batch, strides, in_place, SHARED not in placed)
+    cost = Cost(kernel.lanes, kernel.work, kernel.arena_bytes)
+    return Launch(kernel, words, math.prod(layout.batch), cost, lender, len(slots) - kernel.status)

@@ -37,9 +37,9 @@ def _call(name: str, *arguments: Any) -> Any:
     return results[0] if results else None
 
 
-def parameters(layout: Layout, count: int, pointers: Sequence[int]) -> list[int]:
+def parameters(layout: Layout, pointers: Sequence[int]) -> list[int]:
     """In the order that `cuda` describes. `pointers` are the inputs' and then the outputs'."""
-    values = [count, *layout.batch[1:]]
+    values = list(layout.batch[1:])
     for pointer, strides in zip(pointers, layout.strides, strict=False):
         values += [pointer, *strides]
     return [*values, *pointers[len(layout.strides) :]]

@@ -6,17 +6,18 @@ then rows and columns); and for each output its pointer. Outputs are contiguous.
 status output may be null.
 """
 
-from ..lowering import turns, unrolled
+from functools import partial
+
+from ..lowering import unrolled
 from ..lowering.emitter import Emitter, Index
-from ..processor import THREADS_PER_BLOCK
 from ..slots import ITEM_SIZES, Slot
 from ..tracing.graph import Node
 from ..tracing.trace import Program
+from .threads import GLOBAL, for_each_thread, module
 
 _MOST_OPERATIONS = 30_000
 _REGISTERS_FOR_VALUES = 180
 """Of a thread's 255. `ptxas` needs the others for addresses, division and its own reordering."""
-_GLOBAL = "ptr addrspace(1)"
 
 
 def fit(program: Program) -> unrolled.Unrolled | None:
@@ -50,16 +51,16 @@ def _solve_one(
         offset: Index = 0
         for axis, coordinate in enumerate(coordinates):
             offset = out.add(offset, out.times(coordinate, f"%stride{k}.{axis}"))
-        matrices.append(out.offset(f"%input{k}", offset, _GLOBAL))
+        matrices.append(out.offset(f"%input{k}", offset, GLOBAL))
 
     def load(k: int, position: int) -> str:
         slot = program.inputs[k]
         entry, component = divmod(position, slot.components)
         i, j = divmod(entry, slot.shape[1])
         offset = out.add(out.times(i, f"%stride{k}.{axes}"), out.times(j, f"%stride{k}.{axes + 1}"))
-        address = out.offset(matrices[k], out.add(offset, component * out.nbytes), _GLOBAL)
+        address = out.offset(matrices[k], out.add(offset, component * out.nbytes), GLOBAL)
         element = _element(out, slot)
-        value = out.value(f"load {element}, {_GLOBAL} {address}")
+        value = out.value(f"load {element}, {GLOBAL} {address}")
         if element == out.scalar:
             return value
         return out.value(f"sitofp {element} {value} to {out.scalar}")
@@ -67,12 +68,12 @@ def _solve_one(
     def store(k: int) -> None:
         slot = program.outputs[k]
         element, item = _element(out, slot), ITEM_SIZES[slot.dtype] // slot.components
-        matrix = out.offset(f"%output{k}", out.times(index, slot.nbytes), _GLOBAL)
+        matrix = out.offset(f"%output{k}", out.times(index, slot.nbytes), GLOBAL)
         for position, value in enumerate(results[k]):
             if element != out.scalar:
                 value = out.value(f"fptosi {out.scalar} {value} to {element}")
-            address = out.offset(matrix, position * item, _GLOBAL)
-            out.do(f"store {element} {value}, {_GLOBAL} {address}")
+            address = out.offset(matrix, position * item, GLOBAL)
+            out.do(f"store {element} {value}, {GLOBAL} {address}")
 
     values: dict[Node, str] = {}
     unrolled.emit(out, flat.nodes, values, load)
@@ -81,27 +82,16 @@ def _solve_one(
     for k in range(len(results) - status):
         store(k)
     if status:
-        out.when(out.value(f"icmp ne {_GLOBAL} %output{last}, null"), lambda: store(last))
+        out.when(out.value(f"icmp ne {GLOBAL} %output{last}, null"), lambda: store(last))
 
 
 def lower(program: Program, flat: unrolled.Unrolled, status: bool, axes: int) -> str:
     """The LLVM module, for a batch with so many axes."""
     out = Emitter(program.bits, 1)
-    registers = [f"i32 @llvm.nvvm.read.ptx.sreg.{name}.x()" for name in ("ctaid", "ntid", "tid")]
-    block, width, thread = (
-        out.value(f"zext i32 {out.value(f'call {register}')} to i64") for register in registers
-    )
-    index = str(out.add(out.times(block, width), thread))
-    out.when(
-        out.value(f"icmp slt i64 {index}, %count"),
-        lambda: _solve_one(out, program, flat, status, axes, index),
-    )
-    parameters = ["i64 %count", *(f"i64 %size{axis}" for axis in range(1, axes))]
+    for_each_thread(out, partial(_solve_one, out, program, flat, status, axes))
+    parameters = [f"i64 %size{axis}" for axis in range(1, axes)]
     for k in range(len(program.inputs)):
-        parameters.append(f"{_GLOBAL} noalias readonly %input{k}")
+        parameters.append(f"{GLOBAL} noalias readonly %input{k}")
         parameters += [f"i64 %stride{k}.{axis}" for axis in range(axes + 2)]
-    parameters += [f"{_GLOBAL} noalias %output{k}" for k in range(len(program.outputs))]
-    limits = f'"nvvm.maxntid"="{THREADS_PER_BLOCK}" "nvvm.minctasm"="1"'
-    kernel = out.function(f"ptx_kernel void @kernel({', '.join(parameters)}) {limits}")
-    text = "\n".join([kernel, *out.declarations(), *(f"declare {name}" for name in registers)])
-    return "\n".join([text, *turns.definitions(text)])
+    parameters += [f"{GLOBAL} noalias %output{k}" for k in range(len(program.outputs))]
+    return module(out, parameters)

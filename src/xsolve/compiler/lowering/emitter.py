@@ -35,7 +35,15 @@ class Emitter:
     """The body of one function."""
 
     def __init__(self, bits: int, lanes: int) -> None:
-        self.bits, self.lanes = bits, lanes
+        self.lines = ["entry:"]
+        self.block = "entry"
+        self._names = 0
+        self.bits = bits
+        self.use_lanes(lanes)
+
+    def use_lanes(self, lanes: int) -> None:
+        """For the values that are written from here on."""
+        bits, self.lanes = self.bits, lanes
         self.scalar = "float" if bits == 32 else "double"
         self.vector, self.mask = self.wide(self.scalar), self.wide("i1")
         self.nbytes = lanes * bits // 8
@@ -44,9 +52,6 @@ class Emitter:
             op: text.format("{0}", "{1}", "{2}", V=self.vector, M=self.mask, S=self._suffix)
             for op, text in _OPERATIONS.items()
         }
-        self.lines = ["entry:"]
-        self.block = "entry"
-        self._names = 0
 
     def wide(self, scalar: str) -> str:
         return f"<{self.lanes} x {scalar}>" if self.lanes > 1 else scalar
@@ -95,6 +100,8 @@ class Emitter:
         return self.value(f"shufflevector {kind} {x}, {kind} {y}, <{len(picks)} x i32> <{mask}>")
 
     def splat(self, value: str, scalar: str) -> str:
+        if self.lanes == 1:
+            return value
         one = self.value(f"insertelement {self.wide(scalar)} poison, {scalar} {value}, i32 0")
         return self.shuffle(self.wide(scalar), one, "poison", [0] * self.lanes)
 
@@ -106,11 +113,21 @@ class Emitter:
 
     def collect(self, scalar: str, addresses: Sequence[str]) -> str:
         """Load one number for each lane, each from its own address."""
+        items = [
+            self.value(
+                f"load {scalar}, ptr {address}, align {1 if self.lanes > 1 else self.bits // 8}"
+            )
+            for address in addresses
+        ]
         kind, vector = self.wide(scalar), "poison"
-        for lane, address in enumerate(addresses):
-            item = self.value(f"load {scalar}, ptr {address}, align 1")
+        for lane, item in enumerate(items if self.lanes > 1 else ()):
             vector = self.value(f"insertelement {kind} {vector}, {scalar} {item}, i32 {lane}")
-        return vector
+        return vector if self.lanes > 1 else items[0]
+
+    def lane(self, vector: str, lane: int, scalar: str) -> str:
+        if self.lanes == 1:
+            return vector
+        return self.value(f"extractelement {self.wide(scalar)} {vector}, i32 {lane}")
 
     def add(self, x: Index, y: Index) -> Index:
         if isinstance(x, int) and isinstance(y, int):

@@ -63,7 +63,7 @@ class Nest:
         targets = [out.offset("%arena", out.add(start, out.times(i, outer))) for i in rows]
 
         # LLVM turns a selection in place into a masked store, which AMD processors microcode.
-        store = "store volatile" if self.expression[0] == "select" else "store"
+        store = "store volatile" if self.expression[0] == "select" and out.lanes > 1 else "store"
 
         def assign(j: Index) -> None:
             known = dict(self._hoisted)
@@ -158,7 +158,7 @@ class Nest:
         picks = out.value(f"select {out.mask} {within}, {wide} {picks}, {wide} {limit}")
         offsets, sources = out.value(f"mul {wide} {picks}, {stride}"), []
         for lane in range(out.lanes):
-            offset = out.value(f"extractelement {wide} {offsets}, i32 {lane}")
+            offset = out.lane(offsets, lane, "i32")
             offset = out.value(f"zext i32 {offset} to i64")
             sources.append(out.offset(start, out.add(offset, lane * out.bits // 8)))
         return sources

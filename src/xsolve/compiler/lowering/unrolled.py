@@ -126,6 +126,11 @@ class _Unroller:
 
     def reduce(self, op: str, line: list[Node]) -> Node:
         best, where = line[0], self.graph.constant(0.0)
+        if op == "max" and all(_is_flag(node) for node in line):
+            best = where
+            for node in sorted(line, key=lambda node: node.args[1].attr):
+                best = self.op("select", *node.args[:2], best)
+            return best
         for k, value in enumerate(line[1:], 1):
             if op == "sum":
                 best = self.accumulate(best, value)
@@ -158,6 +163,12 @@ class _Unroller:
             chosen = self.op("eq", self.graph.constant(float(k)), index)
             value = self.op("select", chosen, entry, value)
         return value
+
+
+def _is_flag(node: Node) -> bool:
+    """Whether it is a positive constant or zero, by a condition. Statuses are made of those."""
+    values = [arg.attr for arg in node.args[1:] if arg.op == "constant"]
+    return node.op == "select" and len(values) == 2 and values[0] > values[1] == 0
 
 
 def _transposed(rows: list[list[Node]]) -> list[list[Node]]:
@@ -218,3 +229,10 @@ def emit(
             values[node] = elementary.emit(out, node.op, *(values[arg] for arg in node.args))
             if progress and node.op not in TRUTH and node.op not in _FOLDABLE:
                 values[node] = progress(done / len(nodes), values[node])
+
+
+def inline(out: Emitter, flat: Unrolled, operands: Sequence[Sequence[str]]) -> list[list[str]]:
+    """Write a whole program on numbers that are at hand, and return those of each result."""
+    values: dict[Node, str] = {}
+    emit(out, flat.nodes, values, lambda k, position: operands[k][position])
+    return [[values[node] for node in result] for result in flat.results]

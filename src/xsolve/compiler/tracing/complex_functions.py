@@ -93,18 +93,20 @@ def _hyperbolic(xp: Tracer, x: Traced, even: Traced, odd: Traced) -> tuple[Trace
     first = xp.where(large | (even == 0), _grown(xp, size, even * 0.5), cosh * even)
     half = odd * _signed(xp, 0.5, x)
     second = xp.where(large | (odd == 0), _grown(xp, size, half), sinh * odd)
-    return first, xp.where((x == 0) & (odd != odd), 0.0, second)
+    return first, second
 
 
 def sin(xp: Tracer, z: Traced) -> Traced:
     x, y = _parts(xp, z)
     real, imag = _hyperbolic(xp, y, xp.sin(x), xp.cos(x))
-    return xp.complex(real, xp.where(_is_infinite(xp, y) & ~xp.isfinite(x), math.inf, imag))
+    lost = xp.where(y == 0, y, xp.abs(y) + xp.where(_is_infinite(xp, y), 0.0, math.nan))
+    return xp.complex(real, xp.where(xp.isfinite(x), imag, lost))
 
 
 def cos(xp: Tracer, z: Traced) -> Traced:
     x, y = _parts(xp, z)
     real, imag = _hyperbolic(xp, y, xp.cos(x), -xp.sin(x))
+    imag = xp.where((y == 0) & ~xp.isfinite(x), 0.0, xp.where((x == 0) & (y != y), x, imag))
     return xp.complex(xp.where(_is_infinite(xp, y) & ~xp.isfinite(x), math.inf, real), imag)
 
 

@@ -32,6 +32,7 @@ def _axis(axis: int) -> int:
 class Tracer:
     nan = math.nan
     int32 = "int32"
+    loop = None
 
     def __init__(self, bits: int) -> None:
         self.graph = Graph(bits)

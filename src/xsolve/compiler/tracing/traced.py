@@ -89,7 +89,9 @@ class Traced:
             return other._combine(op, self)
         if self.real.op == "table" and other.real.op == "constant" and other.real.size == 1:
             shift = other.real.attr if op == "add" else -other.real.attr
-            if self.dtype.startswith("int") and other.dtype.startswith("int"):
+            if promoted(self.dtype, other.dtype).startswith("int") and isinstance(
+                self.real.attr[0], int | float
+            ):
                 shifted = graph.table([value + shift for value in self.real.attr])
                 return Traced(graph, self.dtype, shifted, ndim=self.ndim)
         dtype, parts = promoted(self.dtype, other.dtype), []
@@ -109,7 +111,7 @@ class Traced:
                     )
             else:
                 value = graph.elementwise(op, value, other.components[k])
-            parts.append(value)
+            parts.append(graph.spread(value, shape))
         return Traced(graph, dtype, parts[0], parts[-1], self.ndim)
 
     def __add__(self, other: Operand) -> Traced:

@@ -1,0 +1,160 @@
+"""Banded systems, by the dense methods on a window that slides down the diagonal.
+
+With l diagonals under the main one, only l + 1 rows reach column j. Step j takes the last of them
+into the window, clears the column by elimination, rotations or Cholesky's formula, and lets the
+first go as row j of U. Exchanges and rotations widen U to l + u + 1 diagonals. A second sweep treats
+b likewise, and a third substitutes back. Work and memory grow as n.
+
+Elimination pivots as `lu` does, and its entries grow by at most 2^(2l − 1), whatever n.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from . import givens, lu
+from .vocabulary.arithmetic import divide, magnitude, nonzero, total
+from .vocabulary.arrays import (
+    Array,
+    Namespace,
+    Results,
+    above,
+    adjoint_of,
+    anywhere,
+    beside,
+    columns_from,
+    conjugate,
+    filled,
+    real_part,
+    rows_from,
+)
+from .vocabulary.failure import DOUBT, epsilon, void
+from .vocabulary.pivoting import exchange
+from .vocabulary.scan import Stream, scan
+
+
+class Band(NamedTuple):
+    diagonals: Sequence[Stream]
+    """From the lowest up. Each is a row, of which step i reads the entry in the matrix's row i."""
+    lower: int
+    conjugated: bool = False
+
+
+def _eliminate(xp: Namespace, window: Array) -> tuple[Array, Array, Results]:
+    """Each method returns the row of U, the rest of the window, and what it must do to b."""
+    pick = lu.choose_pivot(xp, window[..., :, :1])
+    row, below = exchange(xp, window, pick)
+    row, column, rest = lu.eliminate(xp, row, below, nonzero(xp, row[..., :, :1]), crout=False)
+    return row, rest, (column, pick)
+
+
+def _eliminate_again(xp: Namespace, b: Array, column: Array, pick: Array) -> tuple[Array, Array]:
+    row, below = exchange(xp, b, pick)
+    return row, below - column * row
+
+
+def _rotate(xp: Namespace, window: Array) -> tuple[Array, Array, Results]:
+    row, rest, cosines, sines = (
+        window[..., :1, :],
+        [window[..., :0, :]],
+        [window[..., :0, :1]],
+        [window[..., :0, :1]],
+    )
+    for i in range(1, window.shape[-2]):
+        c, s = givens.rotation(xp, row[..., :, :1], window[..., i : i + 1, :1])
+        row, zeroed = givens.rotate(xp, c, s, row, window[..., i : i + 1, :])
+        rest.append(zeroed)
+        cosines.append(c)
+        sines.append(s)
+    return row, columns_from(above(xp, rest), 1), (above(xp, cosines), above(xp, sines))
+
+
+def _rotate_again(xp: Namespace, b: Array, cosines: Array, sines: Array) -> tuple[Array, Array]:
+    row, rest = b[..., :1, :], [b[..., :0, :]]
+    for i in range(cosines.shape[-2]):
+        c, s = cosines[..., i : i + 1, :], sines[..., i : i + 1, :]
+        row, moved = givens.rotate(xp, c, s, row, b[..., i + 1 : i + 2, :])
+        rest.append(moved)
+    return row, above(xp, rest)
+
+
+def _take_root(xp: Namespace, window: Array) -> tuple[Array, Array, Results]:
+    """The window is the lower triangle of a Hermitian block, and U is Lᴴ."""
+    pivot = xp.sqrt(real_part(xp, window[..., :1, :1]))
+    below = rows_from(window, 1)
+    column = divide(xp, below[..., :, :1], nonzero(xp, pivot))
+    across = adjoint_of(xp, column)
+    row = beside(xp, [xp.astype(pivot, window.dtype), across])
+    return row, columns_from(below, 1) - column * across, (column, pivot)
+
+
+def _take_root_again(xp: Namespace, b: Array, column: Array, pivot: Array) -> tuple[Array, Array]:
+    row = divide(xp, b[..., :1, :], pivot)
+    return row, rows_from(b, 1) - column * row
+
+
+# Each with the values that leave b alone, for the steps that only fill the window.
+_METHODS = {
+    "doolittle": (_eliminate, _eliminate_again, (0, 0)),
+    "givens": (_rotate, _rotate_again, (1, 0)),
+    "cholesky": (_take_root, _take_root_again, (0, 1)),
+}
+
+
+def _factor(xp: Namespace, method: str, band: Band, like: Array, n: int) -> tuple[Array, Results]:
+    """`info`; and, a column for each step, the rows of U and what is done to b."""
+    lower, width, eps = band.lower, len(band.diagonals), epsilon(xp, like)
+
+    def step(state: Results, entries: Results, j: Array) -> tuple[Results, Results]:
+        window, subtracted, info = state
+        new = beside(xp, entries)
+        window = above(
+            xp,
+            [
+                beside(xp, [window, filled(xp, like, lower, 1)]),
+                conjugate(xp, new) if band.conjugated else new,
+            ],
+        )
+        row, rest, action = _METHODS[method][0](xp, window)
+        pivot = magnitude(xp, row[..., :, :1])
+        failed = (pivot == 0) | anywhere(xp, ~xp.isfinite(row[..., :, :1] if lower else row))
+        if method == "givens":  # As for dense QR, by the entries that the rotations gathered.
+            failed = failed | (pivot <= 8 * width**0.5 * eps * subtracted)
+            subtracted = magnitude(xp, row[..., :, 1:2]) if width > 1 else subtracted
+        elif method == "doolittle" and lower:
+            own, _ = exchange(xp, above(xp, [subtracted, xp.zeros_like(pivot)]), action[1])
+            info = xp.where((info == 0) & (pivot < lu.noise_level(width, eps) * own), DOUBT, info)
+            subtracted = magnitude(xp, action[0] * row[..., :, 1:2])
+        info = xp.where((info <= 0) & (j >= 0) & failed, xp.astype(j + 1, xp.int32), info)
+        return (rest, subtracted, info), (row.mT, *action)
+
+    zero = real_part(xp, filled(xp, like, lower if method == "doolittle" else 1, 1))
+    info = xp.astype(filled(xp, like, 1, 1) != 0, xp.int32)
+    streams = [diagonal._replace(shift=diagonal.shift + lower) for diagonal in band.diagonals]
+    state, columns = scan(
+        xp, step, (filled(xp, like, lower, width - 1), zero, info), streams, n, lead=lower
+    )
+    return state[2], columns
+
+
+def solve(xp: Namespace, method: str, band: Band, b: Array) -> Results:
+    """x and `info`."""
+    (n, k), lower, (_, again, idle) = b.shape[-2:], band.lower, _METHODS[method]
+    info, (upper, *actions) = _factor(xp, method, band, b, n)
+
+    def forward(state: Results, columns: Results, j: Array) -> tuple[Results, Results]:
+        y, rest = again(xp, above(xp, [state[0], columns[0].mT]), *columns[1:])
+        return (rest,), (y.mT,)
+
+    def back(state: Results, columns: Results, j: Array) -> tuple[Results, Results]:
+        (later,), (row, y) = state, columns
+        x = divide(xp, y.mT - total(xp, rows_from(row, 1) * later), row[..., :1, :])
+        return (above(xp, [x, later])[..., : later.shape[-2], :],), (void(xp, x.mT, info),)
+
+    streams = [
+        Stream(b.mT, lower),
+        *(Stream(x, fill=fill) for x, fill in zip(actions, idle, strict=True)),
+    ]
+    _, (y,) = scan(xp, forward, (filled(xp, b, lower, k),), streams, n, lead=lower)
+    later = filled(xp, b, len(band.diagonals) - 1, k)
+    _, (x,) = scan(xp, back, (later,), [Stream(upper), Stream(y)], n, reverse=True)
+    return x.mT, info

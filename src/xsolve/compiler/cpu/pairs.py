@@ -1,0 +1,92 @@
+"""A kernel that transforms pairs of rows of one large matrix in place, lanes along the columns.
+
+It is made from two programs on single entries. `make` takes a pair's two entries in one column and
+gives two parameters; `apply` takes those and the two entries of any column, and gives the new ones.
+
+    i32 kernel(i64 *arguments)
+
+The arguments are: where entry (0, 0) would be, and the bytes between rows; the first column and the
+one past the last; a table and its length; the two arrays of parameters; whether to make them. A
+line of the table is four 32-bit integers: the two rows, the column, and the parameters' place.
+"""
+
+from ..lowering import unrolled
+from ..lowering.emitter import Emitter, Index
+from ..processor import Processor
+from ..tracing.trace import Program
+from .placements import packed
+from .tiles import Tiles
+
+
+def lower(make: Program, apply: Program, processor: Processor) -> str:
+    out, slot = Emitter(make.bits, 1), make.inputs[0]
+    lanes, making, applying = (
+        processor.vector_bytes * 8 // make.bits,
+        *map(unrolled.unroll, (make, apply)),
+    )
+    kinds = "ptr", "i64", "i64", "i64", "ptr", "i64", "ptr", "ptr", "i64"
+    matrix, pitch, left, right, table, count, *arrays, makes = (
+        out.value(f"load {kind}, ptr {out.offset('%arguments', 8 * k)}, align 1")
+        for k, kind in enumerate(kinds)
+    )
+
+    def load(array: str, at: Index) -> list[str]:
+        first = out.offset(array, out.times(at, slot.nbytes))
+        if out.lanes > 1:
+            return Tiles(out, slot, first, packed(slot)).load(0, slot.components)
+        parts = (out.offset(first, k * out.nbytes) for k in range(slot.components))
+        return [out.value(f"load {out.scalar}, ptr {part}") for part in parts]
+
+    def store(array: str, at: Index, values: list[str]) -> None:
+        first = out.offset(array, out.times(at, slot.nbytes))
+        if out.lanes > 1:
+            return Tiles(out, slot, first, packed(slot)).store(0, values)
+        for k, value in enumerate(values):
+            out.do(f"store {out.scalar} {value}, ptr {out.offset(first, k * out.nbytes)}")
+
+    def pair(number: Index) -> None:
+        *numbers, column, place = (
+            out.word(table, out.add(out.times(number, 4), k)) for k in range(4)
+        )
+        rows = [out.offset(matrix, out.times(row, pitch)) for row in numbers]
+
+        def find() -> None:
+            found = unrolled.inline(out, making, [load(row, column) for row in rows])
+            for array, values in zip(arrays, found, strict=True):
+                store(array, place, values)
+
+        def sweep(start: Index, width: int, step: int) -> Index:
+            """As many whole steps as fit from `start`. Returns the column after them."""
+            steps = out.value(f"sdiv i64 {out.value(f'sub i64 {right}, {start}')}, {step}")
+            out.use_lanes(width)
+            spread = [[out.splat(x, out.scalar) for x in part] for part in parameters]
+
+            def columns(k: Index) -> None:
+                for offset in range(0, step, width):
+                    at = out.add(start, out.add(out.times(k, step), offset))
+                    found = unrolled.inline(
+                        out, applying, [*spread, *(load(row, at) for row in rows)]
+                    )
+                    for row, values in zip(rows, found, strict=True):
+                        store(row, at, values)
+
+            out.when(out.value(f"icmp sgt i64 {steps}, 0"), lambda: out.loop(steps, columns))
+            out.use_lanes(1)
+            return out.add(start, out.times(steps, step))
+
+        is_making = out.value(f"icmp ne i64 {makes}, 0")
+        out.when(is_making, find)
+        parameters = [load(array, place) for array in arrays]
+        # While they are made, the columns before a pair's own are finished.
+        skipped = out.value(f"and i64 {out.value(f'sub i64 {column}, {left}')}, {-lanes}")
+        start = out.add(left, out.value(f"select i1 {is_making}, i64 {skipped}, i64 0"))
+        sweep(sweep(sweep(start, lanes, 4 * lanes), lanes, lanes), 1, 1)
+
+    out.when(out.value(f"icmp sgt i64 {count}, 0"), lambda: out.loop(count, pair))
+    declarations = [*out.declarations(), *Emitter(make.bits, lanes).declarations()]
+    if processor.has_avx:
+        out.do("call void @llvm.x86.avx.vzeroupper()")
+        declarations.append("declare void @llvm.x86.avx.vzeroupper()")
+    return "\n".join(
+        [out.function("i32 @kernel(ptr %arguments) nounwind", "ret i32 0"), *declarations]
+    )

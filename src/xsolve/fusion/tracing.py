@@ -1,0 +1,115 @@
+"""Calls a user's function on symbols, and keeps what that recorded."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xsolve.algorithms.vocabulary.arrays import Array
+from xsolve.algorithms.vocabulary.failure import DOUBT
+from xsolve.calls.errors import Diagnosis, picker
+from xsolve.compiler.slots import Slot
+from xsolve.derivatives.recording import Recording
+from xsolve.derivatives.values import Value
+from xsolve.engines import dispatch
+from xsolve.operation import Task
+from xsolve_backends import Backend, get_backend
+
+from .operation import FUSED, Structure
+from .recorder import Recorder
+from .refusals import Refusal
+from .symbols import Symbol
+
+
+class Checks(NamedTuple):
+    """The `Diagnosis` of a fused function.
+
+    Its `info` is that of the first checked solver that failed, times their number, plus its own.
+    """
+
+    solvers: tuple[tuple[Diagnosis, str], ...]
+    """With the user's line."""
+    details: tuple[Recording | None, ...]
+    """For each that can be in doubt, what gives its operands and its `info`."""
+
+    def report(self, backend: Backend, operands: Sequence[Array], codes: Any) -> None:
+        steps, which = np.divmod(np.maximum(codes, 0), len(self.solvers))
+        if steps.any():
+            first = which[steps > 0].min()
+            diagnosis, line = self.solvers[first]
+            raise diagnosis.error(backend, np.where(which == first, steps, 0), line)
+        pick = picker(backend, operands, codes < 0)
+        chosen = list(map(pick, range(len(operands))))
+        for (diagnosis, line), details in zip(self.solvers, self.details, strict=True):
+            if diagnosis.doubt and details:
+                *own, info = dispatch.run(
+                    get_backend("numpy"), Task(FUSED, details), chosen, "auto"
+                )
+                doubted, here = np.array(codes < 0), info[:, 0, 0] < 0
+                doubted[doubted.copy()] = here
+                if here.any():
+                    diagnosis.doubt.report(
+                        doubted, lambda k, own=own, here=here: own[k][here], line
+                    )  # type: ignore[misc]
+
+
+def _flatten(recorder: Recorder, result: Any, leaves: list[Symbol]) -> Structure:
+    if isinstance(result, dict):
+        parts = tuple(_flatten(recorder, x, leaves) for x in result.values())
+        return "dict", tuple(result), parts
+    if isinstance(result, tuple | list):
+        kind = (
+            "named"
+            if hasattr(result, "_fields")
+            else "list"
+            if isinstance(result, list)
+            else "tuple"
+        )
+        return kind, type(result), tuple(_flatten(recorder, x, leaves) for x in result)
+    if not isinstance(result, int | float | complex) and not hasattr(result, "shape"):
+        raise Refusal(
+            f"A fused function cannot return a {type(result).__name__}. Return an array, or a "
+            "tuple, named tuple or dict of arrays; of a factor object, return its members."
+        )
+    leaves.append(recorder.lift(result))
+    return len(leaves) - 1
+
+
+def _status(recorder: Recorder) -> Value:
+    tape, count = recorder.tape, len(recorder.checks)
+    status = tape.full((1, 1), 0, dtype="int32")
+    for number, (info, _) in reversed(list(enumerate(recorder.checks))):
+        doubted = tape.where((info < 0) & (status == 0), DOUBT, status)
+        status = tape.where(info > 0, info * count + number, doubted)
+    return status
+
+
+def _checks(recorder: Recorder) -> Checks:
+    solvers, details = [], []
+    for info, line in recorder.checks:
+        task: Any = info.entry.what
+        solvers.append((diagnosis := task.operation.diagnosis(task.options), line))
+        wanted = [*info.entry.arguments, info]
+        details.append(Recording.of(recorder.tape, wanted) if diagnosis.doubt else None)
+    return Checks(tuple(solvers), tuple(details))
+
+
+def trace(
+    call: Callable[[list[Symbol]], Any],
+    library: Backend,
+    slots: Sequence[Slot],
+    ranks: Sequence[int],
+    bits: int,
+) -> tuple[Recording, list[int], Structure]:
+    """The recording, the number of axes of each result, and how the results were put together."""
+    recorder, leaves = Recorder(library, bits), list[Symbol]()
+    symbols = [
+        recorder.wrap(x, rank) for x, rank in zip(recorder.tape.inputs(slots), ranks, strict=True)
+    ]
+    for symbol in symbols:
+        symbol.is_borrowed = True
+    with library.untraced():
+        structure = _flatten(recorder, call(symbols), leaves)
+    recording = Recording.of(recorder.tape, [*(x.value for x in leaves), _status(recorder)])
+    recording.diagnosis = _checks(recorder)
+    return recording, [x.ndim for x in leaves], structure

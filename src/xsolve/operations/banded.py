@@ -1,0 +1,283 @@
+"""Tridiagonal and banded systems."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from xsolve.algorithms import banded, lu
+from xsolve.algorithms.drivers.setting import Options, Setting
+from xsolve.algorithms.vocabulary.arrays import (
+    Array,
+    Namespace,
+    Results,
+    above,
+    adjoint_of,
+    beside,
+    columns_from,
+    conjugate,
+    filled,
+)
+from xsolve.algorithms.vocabulary.scan import Stream
+from xsolve.calls.arguments import flag, one_of
+from xsolve.calls.errors import Diagnosis, Doubt
+from xsolve.calls.operands import (
+    Given,
+    Request,
+    broadcasts,
+)
+from xsolve.calls.perform import perform, performs
+from xsolve.operation import (
+    CODE,
+    Driver,
+    Gradients,
+    Operation,
+    Role,
+    Size,
+    Slot,
+)
+from xsolve_backends.protocols import Drivers
+
+from . import methods
+
+_METHODS = ("lu", "givens", "cholesky")
+
+
+def _diagnosis(options: Options) -> Diagnosis:
+    if options.method == "cholesky":
+        return methods.diagnosis(options)
+    remedy = "Such a matrix is singular to working precision, and its result may be meaningless."
+    return Diagnosis(
+        doubt=Doubt("a pivot that is only rounding error", remedy + " check=False is silent.")
+    )
+
+
+def _size(lower: int, upper: int, b: Slot) -> Size:
+    """That of the window."""
+    return Size(lower + 1, lower + upper + 1, length=60 * b.shape[0])
+
+
+def _shifted(xp: Namespace, x: Array, by: int) -> Array:
+    """Column j is column j + `by` of x, or zero."""
+    m, n = x.shape
+    zeros = filled(xp, x, m, min(n, abs(by)))
+    return beside(xp, [columns_from(x, by), zeros] if by >= 0 else [zeros, x[..., :, :by]])
+
+
+def _diagonal_gradient(xp: Namespace, gb: Array, x: Array, under: int) -> Array:
+    """That of the entries (j + `under`, j), as a row over j."""
+    return -xp.sum(_shifted(xp, gb.mT, under) * adjoint_of(xp, x), axis=-2)
+
+
+def _read_tridiagonal(operands: Sequence[Any], vector: Any) -> Request:
+    given = Given.of(operands)
+    shapes = [tuple(x.shape) for x in given.arrays[:3]]
+    if not all(shapes):
+        raise ValueError("A diagonal has too few axes: it is a scalar. Pass vectors, (..., n).")
+    n = shapes[1][-1]
+    for name, shape in (("lower", shapes[0]), ("upper", shapes[2])):
+        if (shape[-1] != n - 1 and shape[-1] != n) or not all(
+            broadcasts(shape[:-1], x[:-1]) for x in shapes
+        ):
+            raise ValueError(
+                f"{name} has shape {shape} and diagonal {shapes[1]}. It needs n − 1 or n entries "
+                "along its last axis, and leading axes that broadcast."
+            )
+    for shape in shapes:
+        b, axes = given.arrays[3], given.right_side(n, flag("vector", vector), (*shape[:-1], n, n))
+        given.arrays[3] = b
+    given.arrays = [*(x[..., None, :] for x in given.arrays[:3]), b[..., None] if axes else b]
+    return given.request(SOLVE_TRIDIAGONAL, Options(pivot=True), axes)
+
+
+def _tridiagonal(setting: Setting, lower: Array, middle: Array, upper: Array, b: Array) -> Results:
+    n = middle.shape[-1]
+    under = Stream(lower, skip_first=1) if lower.shape[-1] == n else Stream(lower, -1)
+    over = Stream(upper, skip_last=int(upper.shape[-1] == n))
+    return banded.solve(setting.xp, "doolittle", banded.Band([under, Stream(middle), over], 1), b)
+
+
+def _tridiagonal_rule(
+    setting: Setting, operands: Results, results: Results, g: Results
+) -> Gradients:
+    xp, (lower, middle, upper, _), x = setting.xp, operands, results[0]
+    n = middle.shape[-1]
+    under, over = columns_from(lower, lower.shape[-1] - n + 1), upper[..., :, : n - 1]
+    gb, _ = SOLVE_TRIDIAGONAL(setting, *(conjugate(xp, y) for y in (over, middle, under)), g[0])
+    below, on, beyond = (_diagonal_gradient(xp, gb, x, offset) for offset in (1, 0, -1))
+    below = _shifted(xp, below, -1) if lower.shape[-1] == n else below[..., :, : n - 1]
+    return below, on, _shifted(xp, beyond, 1)[..., :, : upper.shape[-1]], gb
+
+
+def _level(width: int, b: Slot) -> float:
+    return lu.suspect_level(width, float(np.finfo(b.dtype).eps))
+
+
+SOLVE_TRIDIAGONAL = Operation(
+    "solve_tridiagonal",
+    _tridiagonal,
+    results=lambda options, lower, middle, upper, b: [b, CODE],
+    operands=(*[Role.VARYING] * 3, Role.COLUMNS),
+    read=_read_tridiagonal,
+    diagnosis=_diagnosis,
+    rule=_tridiagonal_rule,
+    size=lambda options, *slots: _size(1, 1, slots[-1]),
+    long=True,
+    lapack=lambda options, vendor: None if vendor.drivers else "the library has no banded solver",
+    driver=lambda drivers, options, batch, *slots: (
+        lambda *x: drivers.tridiagonal(*x, _level(3, slots[-1]))
+    ),
+)
+
+
+def _read_banded(operands: Sequence[Any], bandwidth: Any, method: Any, vector: Any) -> Request:
+    given, limits = Given.of(operands), methods.band_limits(bandwidth)
+    rows, n = given.matrix("solve_banded")
+    if limits is None or rows != sum(limits) + 1:
+        raise ValueError(
+            f"ab has {rows} rows, one for each diagonal, and bandwidth is {bandwidth!r}. Pass "
+            "bandwidth=(l, u) with l + u + 1 equal to that."
+        )
+    if one_of("method", method, _METHODS) == "cholesky" and min(limits):
+        raise ValueError('method="cholesky" takes one triangle. Pass bandwidth=(l, 0) or (0, u).')
+    axes = given.right_side(n, flag("vector", vector))
+    options = Options(method.replace("lu", "doolittle"), pivot=method == "lu", bandwidth=limits)
+    return given.request(SOLVE_BANDED, options, axes)
+
+
+def _banded(setting: Setting, ab: Array, b: Array) -> Results:
+    xp, _, options = setting
+    lower, upper = options.bandwidth or (0, 0)
+    # Row d holds the entries (j + d − u, j).
+    rows = [(ab[..., d : d + 1, :], d - upper) for d in reversed(range(lower + upper + 1))]
+    streams = [Stream(row, -under, max(0, -under), max(0, under)) for row, under in rows]
+    if options.method == "cholesky" and upper:
+        mirrored = [stream._replace(shift=0) for stream in reversed(streams)]
+        return banded.solve(xp, options.method, banded.Band(mirrored, upper, conjugated=True), b)
+    return banded.solve(xp, options.method, banded.Band(streams, lower), b)
+
+
+def _banded_rule(setting: Setting, operands: Results, results: Results, g: Results) -> Gradients:
+    """A triangle's entries stand for their mirror images too, and get their gradients."""
+    (xp, _, options), ab, x = setting, operands[0], results[0]
+    lower, upper = options.bandwidth or (0, 0)
+    offsets = range(-upper, lower + 1)
+    if options.method == "cholesky":
+        gb, _ = SOLVE_BANDED(setting, ab, g[0])
+        rows = [
+            (_diagonal_gradient(xp, gb, x, t) + _diagonal_gradient(xp, x, gb, t))
+            * (1 if t else 0.5)
+            for t in offsets
+        ]
+        return above(xp, rows), gb
+    mirrored = [_shifted(xp, ab[..., t + upper : t + upper + 1, :], -t) for t in reversed(offsets)]
+    gb, _ = SOLVE_BANDED(
+        setting.but(bandwidth=(upper, lower)), conjugate(xp, above(xp, mirrored)), g[0]
+    )
+    return above(xp, [_diagonal_gradient(xp, gb, x, t) for t in offsets]), gb
+
+
+def _banded_size(options: Options, ab: Slot, b: Slot) -> Size:
+    lower, upper = options.bandwidth or (0, 0)
+    return _size(lower + upper, 0, b) if options.method == "cholesky" else _size(lower, upper, b)
+
+
+def _banded_driver(drivers: Drivers, options: Options, batch: Any, ab: Slot, b: Slot) -> Driver:
+    level = None if options.method == "cholesky" else _level(ab.shape[0], b)
+    return lambda ab, b: drivers.banded(ab, b, (options.bandwidth or (0, 0))[0], level)
+
+
+SOLVE_BANDED = Operation(
+    "solve_banded",
+    _banded,
+    results=lambda options, ab, b: [b, CODE],
+    operands=(Role.VARYING, Role.COLUMNS),
+    read=_read_banded,
+    diagnosis=_diagnosis,
+    rule=_banded_rule,
+    size=_banded_size,
+    long=True,
+    lapack=lambda options, vendor: (
+        methods.lapack_lacks(options, vendor)
+        if vendor.drivers
+        else "the library has no banded solver"
+    ),
+    driver=_banded_driver,
+)
+
+
+@performs(SOLVE_TRIDIAGONAL)
+def solve_tridiagonal(
+    lower: Any,
+    diagonal: Any,
+    upper: Any,
+    b: Any,
+    /,
+    *,
+    vector: bool = False,
+    check: bool = True,
+    engine: str = "auto",
+) -> Array:
+    """Solve a x = b for tridiagonal matrices, with partial pivoting.
+
+    Parameters
+    ----------
+    lower : (..., n − 1) or (..., n) array
+        The entries under the diagonal. Of n, the first is never read.
+    diagonal : (..., n) array
+    upper : (..., n − 1) or (..., n) array
+        Those above it. Of n, the last is never read.
+    b : (..., n, k) or (n,) array
+    vector, check, engine
+        As for `solve`.
+
+    Returns
+    -------
+    x : (..., n, k) or (..., n) array
+
+    Examples
+    --------
+    >>> xs.solve_tridiagonal([1, 1], [0, 2, 2], [1, 1], [1, 4, 3])
+    array([1., 1., 1.])
+    """
+    return perform(SOLVE_TRIDIAGONAL, (lower, diagonal, upper, b), engine, check, vector=vector)[0]
+
+
+@performs(SOLVE_BANDED)
+def solve_banded(
+    ab: Any,
+    b: Any,
+    /,
+    *,
+    bandwidth: tuple[int, int],
+    method: str = "lu",
+    vector: bool = False,
+    check: bool = True,
+    engine: str = "auto",
+) -> Array:
+    """Solve a x = b for matrices in band storage.
+
+    Parameters
+    ----------
+    ab : (..., l + u + 1, n) array
+        Entry (i, j) of a is at [u + i − j, j], as in SciPy. The corners are never read.
+    b : (..., n, k) or (n,) array
+    bandwidth : (int, int)
+        (l, u): the diagonals under and above the main one.
+    method : {"lu", "givens", "cholesky"}
+        "lu" pivots. "cholesky" takes one triangle of a Hermitian matrix: (l, 0) or (0, u).
+    vector, check, engine
+        As for `solve`.
+
+    Returns
+    -------
+    x : (..., n, k) or (..., n) array
+
+    Examples
+    --------
+    >>> xs.solve_banded([[2, 2, 2], [1, 1, 0]], [2, 3, 3], bandwidth=(1, 0))
+    array([1., 1., 1.])
+    """
+    return perform(
+        SOLVE_BANDED, (ab, b), engine, check, bandwidth=bandwidth, method=method, vector=vector
+    )[0]

@@ -1,0 +1,96 @@
+"""Tall QR as a tree of row blocks (Demmel, Grigori, Hoemmen and Langou's TSQR).
+
+Each block is reduced to a triangle on its own. The triangles, stacked, have the R of the whole, and
+columns of the same lengths; so the operation goes on with them, and only the last one is pivoted.
+Rounding grows with the number of levels, not with the number of rows.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from xsolve.algorithms.drivers.factorizations import orthogonalize
+from xsolve.algorithms.drivers.setting import Options, Setting
+from xsolve.algorithms.vocabulary.arithmetic import squared, total
+from xsolve.algorithms.vocabulary.arrays import Array, Namespace, Results, above
+from xsolve.engines.tree import Cut
+from xsolve.operation import Driver, Operation, Size, Slot, like, real_like, steps_of
+from xsolve_backends.protocols import Drivers
+
+from . import methods
+
+
+def unpivoted(setting: Setting) -> Setting:
+    options = setting.options
+    return setting._replace(options=Options(options.method, schedule=options.schedule))
+
+
+def stacked(xp: Namespace, groups: Sequence[Array]) -> Array:
+    """Groups of blocks, (..., count, rows, columns), as one matrix."""
+    shapes = [(*x.shape[:-3], x.shape[-3] * x.shape[-2], x.shape[-1]) for x in groups]
+    matrices = list(map(xp.reshape, groups, shapes))
+    return matrices[0] if len(matrices) == 1 else above(xp, matrices)
+
+
+def _reduce(setting: Setting, a: Array, *right: Array) -> Results:
+    """R; and for a right-hand side, its coordinates and the sum of squares outside the span."""
+    xp, factors = setting.xp, orthogonalize(setting, a)
+    if not right:
+        return (factors.r(),)
+    coordinates, outside = factors.project(*right)
+    return factors.r(), coordinates, total(xp, squared(xp, outside))
+
+
+def _results(options: Options, a: Slot, *right: Slot) -> list[Slot]:
+    steps, widths = steps_of(a), [b.shape[1] for b in right]
+    return [
+        like(a, steps, a.shape[1]),
+        *(x for k in widths for x in (like(a, steps, k), real_like(a, 1, k))),
+    ]
+
+
+def triangles(setting: Setting, cut: Cut, *operands: Array) -> Results:
+    """One level of the tree, with the results of `_reduce`."""
+    xp, groups = setting.xp, [_REDUCE(unpivoted(setting), *group) for group in cut(*operands)]
+    r, *right = zip(*groups, strict=True)
+    if not right:
+        return (stacked(xp, r),)
+    first, *others = (xp.sum(squares, axis=-3) for squares in right[1])
+    return stacked(xp, r), stacked(xp, right[0]), sum(others, first)
+
+
+def _tall(setting: Setting, cut: Cut, *operands: Array) -> Results:
+    lower = triangles(setting, cut, *operands)
+    found = _REDUCE(setting, *lower[:2])
+    return (*found[:2], found[2] + lower[2]) if len(operands) > 1 else found
+
+
+def _driver(drivers: Drivers, options: Options, batch: Any, a: Slot, *_: Slot) -> Driver | None:
+    return drivers.reduce if a.shape[0] >= a.shape[1] else None
+
+
+_REDUCE = Operation(
+    "reduce",
+    _reduce,
+    _results,
+    size=lambda options, a, *right: Size(a.shape[0], a.shape[1] + sum(b.shape[1] for b in right)),
+    tall=_tall,
+    lapack=methods.lapack_lacks,
+    driver=_driver,
+)
+
+
+def keeping_rtol(
+    setting: Setting, cut: Cut, a: Array, tolerances: Results
+) -> tuple[Setting, Results]:
+    """The setting and tolerances that judge a's triangle as a would be judged.
+
+    As an operand, the default `rtol` lets one kernel serve any number of rows.
+    """
+    if setting.options.floor == "operand":
+        return setting, tolerances
+    return setting.but(floor="operand"), (*tolerances, cut.number(a, setting.default_rtol(a)))
+
+
+def with_floor(setting: Setting, tolerances: Results) -> Setting:
+    """Inside a program, the other side of `keeping_rtol`."""
+    return setting.but(floor=tolerances[-1]) if setting.options.floor == "operand" else setting

@@ -1,0 +1,86 @@
+"""The compiler's elementary functions, beside mpmath."""
+
+import mpmath
+import numpy as np
+import pytest
+
+import stand_in
+import xsolve as xs
+from launching import compiled, launch
+from xsolve.compiler import llvm
+from xsolve.compiler.processor import Processor
+
+REFERENCES = {
+    name: getattr(mpmath, name) for name in ("exp", "log", "sin", "cos", "tanh", "atan2", "sqrt")
+}
+REFERENCES["pow"] = mpmath.power
+
+
+def everywhere(rng, dtype, count):
+    """From subnormals to the largest, then more where the functions change the most."""
+    info = np.finfo(dtype)
+    bits = rng.integers(1, np.array(info.max, dtype).view(f"i{info.bits // 8}"), count)
+    turns = np.float64(rng.integers(1, 2 ** rng.integers(1, 40, count))) * np.pi / 2
+    parts = [bits.astype(f"i{info.bits // 8}").view(dtype), turns, 2 ** rng.uniform(-9, 10, count)]
+    parts += [
+        1 + rng.normal(size=count) * 2 ** rng.uniform(-30, -2, count),
+        rng.uniform(0, 1, count),
+    ]
+    ends = [
+        info.max,
+        info.smallest_normal,
+        info.smallest_subnormal,
+        6381956970095103 * 2.0**797 % float(info.max),
+    ]
+    return np.concatenate([*parts, ends]).astype(dtype)
+
+
+def arguments(rng, name, dtype, count):
+    x = everywhere(rng, dtype, count)
+    signs = rng.choice([-1, 1], (2, len(x))).astype(dtype)
+    if name == "pow":  # Results over the whole range, from any base.
+        reach = np.log(float(np.finfo(dtype).max))
+        return x, (rng.uniform(-1.1, 1, len(x)) * reach / (np.log(np.float64(x)) + 1e-30)).astype(
+            dtype
+        )
+    if name == "atan2":
+        return x * signs[0], rng.permutation(x) * signs[1]
+    return (x if name in ("log", "sqrt") else x * signs[0],)
+
+
+def worst_ulps(name, operands, found):
+    info, worst = np.finfo(found.dtype), 0
+    with mpmath.workprec(120):
+        for *given, value in zip(*(x.tolist() for x in operands), found.tolist(), strict=True):
+            exact = REFERENCES[name](
+                *(np.clip(given, -1e4, 1e4).tolist() if name == "exp" else given)
+            )
+            if abs(exact) > float(info.max):
+                assert abs(value) >= float(info.max)
+                continue
+            ulp = max(
+                2 ** (mpmath.frexp(exact)[1] - 1 - mpmath.mpf(info.nmant)),
+                float(info.smallest_subnormal),
+            )
+            worst = max(worst, float(abs(value - exact) / ulp) if np.isfinite(value) else np.inf)
+    return worst
+
+
+@pytest.mark.parametrize("target", ["host", "without fma", "looped", "cuda"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", REFERENCES)
+def test_it_is_within_4_ulp_over_the_whole_range(rng, whole, name, dtype, target):
+    operands = arguments(rng, name, dtype, 20_000 if whole else 800 if target == "host" else 200)
+    if target == "cuda":
+        function = xs.fuse(lambda *x: getattr(np, name)(*x), scalars="x", engine="fused")
+        found = np.asarray(function(*map(stand_in.backend().asarray, operands)))
+    else:
+        host, matrices = llvm.host(), [x[:, None, None] for x in operands]
+        plain = Processor(host.triple, "x86-64", "+sse2") if host.is_x86 else host
+        choices = {
+            "processor": plain if target == "without fma" else None,
+            "unroll": target != "looped",
+        }
+        kernel = compiled(name, lambda xp, *x: [getattr(xp, name)(*x)], matrices, **choices)
+        found = launch(kernel, matrices)[0][:, 0, 0]
+    assert worst_ulps(name, operands, found) < 4
