@@ -3,10 +3,12 @@ PYTHON ?= python3
 BIN = .venv/bin
 PIP = -m pip install --quiet --no-compile
 WORKERS ?= auto
+# The pin is for development only.
+TORCH = torch==2.13.0
 # pip compiles nothing, so Python must be free to cache the few modules that get imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint test-whole test-gpu test-lowest
+.PHONY: demo test lint test-whole test-gpu test-lowest test-arm test-compat
 
 demo: .venv/package
 	$(BIN)/python examples/demo.py
@@ -28,11 +30,20 @@ test-whole: .venv/tools
 test-gpu: .venv/tools
 	$(BIN)/pytest -q -m gpu
 
+# NumPy's and PyTorch's own tests, through xsolve.compat.
+test-compat: .venv/tools
+	$(BIN)/python tests/compat/conformance.py
+	$(BIN)/python tests/compat/conformance.py --forced
+
+# The AArch64 kernels. Needs the packages qemu-user and binutils-aarch64-linux-gnu.
+test-arm: .venv/tools
+	$(BIN)/pytest -q -n $(WORKERS) tests/compiler/on_arm.py
+
 # The lowest versions that pyproject.toml allows.
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	$(PYTHON) tests/lowest_versions.py > .venv-lowest/constraints.txt
-	.venv-lowest/bin/python $(PIP) -c .venv-lowest/constraints.txt -e ".[bench,dask]" -r requirements-dev.txt
+	.venv-lowest/bin/python $(PIP) -c .venv-lowest/constraints.txt -e ".[bench,dask,torch]" -r requirements-dev.txt
 	.venv-lowest/bin/pytest -q -n $(WORKERS)
 
 .venv/package: pyproject.toml
@@ -41,5 +52,5 @@ test-lowest:
 	touch $@
 
 .venv/tools: .venv/package requirements-dev.txt
-	$(BIN)/python $(PIP) -e ".[bench,dask]" -r requirements-dev.txt
+	$(BIN)/python $(PIP) -e ".[bench,dask]" $(TORCH) -r requirements-dev.txt
 	touch $@

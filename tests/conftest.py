@@ -2,13 +2,17 @@
 
 import os
 import shutil
+import sysconfig
 import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 from platforms import EVERY_PLATFORM, applies, has_gpu, platform_named
+from xsolve.calls import shortcuts
+from xsolve.engines import choice, dispatch, gpu, native, probe
 
 settings.register_profile(
     "seeded",
@@ -59,3 +63,32 @@ def whole(request):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def ptxas():
+    packaged = sorted(Path(sysconfig.get_path("purelib")).glob("nvidia/*/bin/ptxas"))
+    found = packaged[0] if packaged else shutil.which("ptxas")
+    if not found:
+        pytest.skip("needs ptxas: pip install nvidia-cuda-nvcc")
+    return found
+
+
+@pytest.fixture
+def driver(monkeypatch):
+    """A driver that no call has used yet."""
+    import stand_in
+
+    for ordinal in (0, 1):
+        for name, value in (("reads", 0), ("current_stream", 0), ("is_capturing", False)):
+            monkeypatch.setattr(stand_in.backend(ordinal), name, value)
+    monkeypatch.setattr(stand_in, "driver", stand_in.Driver())
+    monkeypatch.setattr(probe, "verdicts", {})
+    monkeypatch.setattr(choice, "_warned", set())
+    monkeypatch.setattr(shortcuts, "known", {})
+    monkeypatch.setattr(dispatch, "plans", {})
+    native._with_vendor.cache_clear()
+    gpu.device.cache_clear()
+    yield stand_in.driver
+    assert stand_in.driver.contexts == []
+    gpu.device.cache_clear()

@@ -7,6 +7,7 @@ real argument buffer.
 
 import ctypes
 import enum
+import math
 import re
 import sys
 from contextlib import nullcontext
@@ -16,13 +17,15 @@ from types import SimpleNamespace
 import numpy as np
 
 from xsolve.compiler import kernels, llvm
-from xsolve.compiler.cuda import launcher
+from xsolve.compiler.cuda import launcher, threads
 from xsolve.compiler.processor import GPU, THREADS_PER_BLOCK
 from xsolve_backends import registry
 from xsolve_backends.base import CudaBackend
 from xsolve_backends.lapack.routines import Lapack
 from xsolve_backends.numpy import NumpyBackend
 
+GUARD = 256
+"""Bytes on both sides of each buffer."""
 REAL_DRIVER = launcher.driver
 modules = {}
 """The LLVM text behind each PTX."""
@@ -58,6 +61,7 @@ done:
 """
 
 
+@cache
 def on_host(ptx):
     """The module of `ptx` with a loop over the grid: only the special registers are replaced."""
     text = modules[ptx]
@@ -86,6 +90,7 @@ def on_host(ptx):
 class CUresult(enum.IntEnum):
     CUDA_SUCCESS = 0
     CUDA_ERROR_INVALID_VALUE = 1
+    CUDA_ERROR_OUT_OF_MEMORY = 2
     CUDA_ERROR_INVALID_CONTEXT = 201
 
 
@@ -99,12 +104,13 @@ class Driver:
 
     def __init__(self):
         self.contexts, self.launches, self.failing, self.idle = [], [], None, False
+        self.error = CUresult.CUDA_ERROR_INVALID_VALUE
         self.order = np.random.default_rng(0).permutation
         """From the number of threads to the order in which they run."""
 
     def __getattribute__(self, name):
         if name == object.__getattribute__(self, "__dict__").get("failing"):
-            return lambda *arguments: (CUresult.CUDA_ERROR_INVALID_VALUE, None)
+            return lambda *arguments: (self.error, None)
         return object.__getattribute__(self, name)
 
     def CUstream(self, handle):
@@ -170,7 +176,24 @@ class Driver:
 
 
 class Vendor(Lapack):
-    drivers = None
+    drivers, pivots_columns = None, False
+
+
+def _on_device(routine):
+    def moved(x):
+        return (
+            tuple(map(moved, x))
+            if isinstance(x, tuple)
+            else x
+            if x is None
+            else backend().asarray(x)
+        )
+
+    return lambda *arguments: moved(routine(*arguments))
+
+
+for _name in ("lu", "cholesky", "householder", "apply_q", "build_q"):
+    setattr(Vendor, _name, _on_device(getattr(Lapack, _name)))
 
 
 class DeviceArray(np.ndarray):
@@ -184,11 +207,13 @@ class StandInBackend(NumpyBackend, CudaBackend):
     memory = "cuda"
     ordinal = 0
     vendor = None
+    buffers = None
+    """A list here collects each allocation, with its guards."""
 
     def __init__(self, ordinal):
         super().__init__()
         self.name, self.device, self.ordinal = "stand-in", f"cuda:{ordinal}", ordinal
-        self.current_stream, self.is_capturing, self.reads = 0, False, 0
+        self.current_stream, self.is_capturing, self.reads, self.uploads = 0, False, 0, 0
 
     def asarray(self, values, dtype=None):
         array = np.asarray(values, dtype).view(DeviceArray)
@@ -200,13 +225,26 @@ class StandInBackend(NumpyBackend, CudaBackend):
             return lambda *args, **kwargs: self.asarray(function(*args, **kwargs))
 
         names = "where", "concat", "broadcast_to"
-        return super().replacements() | {name: on_device(getattr(np, name)) for name in names}
+        on_host = super().replacements() | {"asarray": self._upload, "literal": self._upload}
+        return on_host | {name: on_device(getattr(np, name)) for name in names}
+
+    def _upload(self, values, dtype=None, device=None):
+        assert not self.is_capturing
+        self.uploads += 1
+        return self.asarray(values, dtype)
 
     def admit(self, x):
         return x
 
     def allocator(self, shape, dtype):
-        return lambda: self.asarray(np.full(shape, -7, dtype))
+        def allocate():
+            size = math.prod(shape) * np.dtype(dtype).itemsize
+            memory = np.full(size + 2 * GUARD, 0xA5, np.uint8)
+            if self.buffers is not None:
+                self.buffers.append(memory)
+            return self.asarray(memory[GUARD : GUARD + size].view(dtype).reshape(shape))
+
+        return allocate
 
     def any(self, info):
         self.reads += not self.is_capturing
@@ -250,7 +288,7 @@ def _install():
     def recording(text, processor, **options):
         code = translate(text, processor, **options)
         if processor == GPU:
-            modules[code] = text
+            modules[code] = text.replace(threads._OLDER_LIMITS, "")
         return code
 
     llvm.translate = recording

@@ -14,6 +14,7 @@ DTYPES = (
     *("int64", "int32", "int16", "int8", "uint64", "uint32", "uint16", "uint8", "bool"),
 )
 ANY_NUMBER_OF_THREADS = 1 << 30
+_MOST_TABLES = 1 << 13
 
 
 class BackendUnavailableError(ImportError):
@@ -152,6 +153,10 @@ class Backend:
     def vendor(self) -> Vendor | None:
         return None
 
+    def may_call_vendor(self) -> bool:
+        """At this moment."""
+        return self.vendor is not None
+
     # Transforms
 
     def intercepts(self, operands: Sequence[Array]) -> bool:
@@ -224,6 +229,37 @@ class Backend:
 
 class CudaBackend(Backend):
     """What a backend whose `memory` is "cuda" adds."""
+
+    @cached_property
+    def namespace(self) -> Any:
+        xp = Backend.namespace.func(self)
+
+        def remembering(make: Callable[..., Array]) -> Callable[..., Array]:
+            return lambda values, **options: self.table(
+                (repr(values), *options.items()), lambda: make(values, **options)
+            )
+
+        xp.asarray, xp.literal = remembering(xp.asarray), remembering(xp.literal)
+        return xp
+
+    @cached_property
+    def _tables(self) -> tuple[dict[Hashable, Array], dict[int, Array]]:
+        """Those in use, and those that a captured graph may read at any later time."""
+        return {}, {}
+
+    def table(self, key: Hashable, make: Callable[[], Array]) -> Array:
+        """A constant, copied from the host only once: a copy waits, and cannot be captured."""
+        recent, captured = self._tables
+        found = recent.get(key)
+        if found is None:
+            found = make()
+            self.synchronize()  # Any stream may read it next, and any may be reading the others.
+            if len(recent) >= _MOST_TABLES:
+                recent.clear()
+            recent[key] = found
+        if self.capturing():
+            captured[id(found)] = found
+        return found
 
     @property
     def ordinal(self) -> int:

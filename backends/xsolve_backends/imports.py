@@ -53,7 +53,8 @@ _WATCHER = _Watcher()
 def when_imported(name: str, action: Callable[[], None]) -> None:
     with _lock:
         if sys.modules.get(name) is None:
-            _waiting.setdefault(name, []).append(action)
+            if action not in _waiting.setdefault(name, []):
+                _waiting[name].append(action)
             if _WATCHER not in sys.meta_path:
                 sys.meta_path.insert(0, _WATCHER)
             return

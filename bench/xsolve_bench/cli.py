@@ -8,15 +8,16 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
-from itertools import product
+from itertools import groupby, product
 from pathlib import Path
 
 import numpy as np
 
 import xsolve as xs
 
-from . import contenders, results
+from . import check, contenders, results
 from .contenders import PEERS, Contender, Unsupported
+from .suites import SUITES, comparison
 from .timing import race, warm_up
 from .workloads import OPERATIONS, Cell
 
@@ -63,6 +64,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--threads", type=positive, help="for every library; default: xsolve's")
     add("--repeats", type=positive, default=3, help="turns for each contender; default: 3")
     add("--memory", action="store_true", help="show xsolve's extra memory on NumPy arrays")
+    add("--map", action="store_true", help="also show the speed-up by size and batch")
+    many("--suite", default=[], choices=SUITES, help="time these calls and programs instead")
+    add("--check", action="store_true", help="check every operation on each GPU, or on the CPU")
     add("--json", type=Path, metavar="FILE", help="save the run")
     add("--plot", type=Path, metavar="FILE", help="draw the run, as PNG, SVG or PDF")
     add("--from-json", type=Path, metavar="FILE", help="show a saved run instead of timing")
@@ -117,17 +121,49 @@ def _limit_threads(args: argparse.Namespace, stack: ExitStack, missing: dict[str
     args.peers = [name for name in args.peers if name not in unlimited]
 
 
+def _prepare(args: argparse.Namespace, stack: ExitStack, missing: dict[str, str]) -> None:
+    # An empty cache of its own shows true compile times, and leaves the user's alone.
+    stack.callback(os.environ.update, dict(os.environ))
+    stack.callback(os.environ.pop, "XSOLVE_CACHE_DIR")
+    os.environ["XSOLVE_CACHE_DIR"] = stack.enter_context(tempfile.TemporaryDirectory())
+    if args.threads:
+        _limit_threads(args, stack, missing)
+
+
+def _run_suites(args: argparse.Namespace, command: list[str]) -> results.Record:
+    """Each line is printed as soon as it is measured."""
+    missing: dict[str, str] = {}
+    lines = []
+    with ExitStack() as stack:
+        _prepare(args, stack, missing)
+        for suite in args.suite:
+            print(comparison.heading(suite))
+            try:
+                module = importlib.import_module(f".suites.{suite.replace('-', '_')}", __package__)
+                for each in module.comparisons():
+                    lines.append(comparison.measure(suite, each, args.repeats))
+                    print(comparison.shown(lines[-1]), flush=True)
+            except ImportError as error:
+                missing[suite] = str(error)
+                print(f"Not run: the rest of {suite}: {error}")
+    return results.record([], missing, xs.get_num_threads(), command) | {"suites": lines}
+
+
+def _show(run: results.Record, args: argparse.Namespace) -> None:
+    if "checks" in run:
+        print(check.table(run))
+    elif "suites" not in run:
+        print(results.table(run), *[results.speed_map(run)] * args.map, sep="\n")
+    elif args.from_json:
+        for suite, lines in groupby(run["suites"], lambda line: line["suite"]):
+            print(comparison.heading(suite), *map(comparison.shown, lines), sep="\n")
+
+
 def _run(args: argparse.Namespace, cells: list[Cell], command: list[str]) -> results.Record:
     missing: dict[str, str] = {}
     rows, variants = [], list(contenders.variants(args.methods, args.schedules, args.engines))
     with ExitStack() as stack:
-        # An empty cache of its own shows true compile times, and leaves the user's alone.
-        before = dict(os.environ)
-        stack.callback(os.environ.update, before)
-        stack.callback(os.environ.pop, "XSOLVE_CACHE_DIR")
-        os.environ["XSOLVE_CACHE_DIR"] = stack.enter_context(tempfile.TemporaryDirectory())
-        if args.threads:
-            _limit_threads(args, stack, missing)
+        _prepare(args, stack, missing)
         threads = xs.get_num_threads()
         for cell in _progress(cells):
             operands = cell.operands()
@@ -170,14 +206,21 @@ def main(argv: list[str] | None = None) -> int:
             run = results.load(args.from_json)
         except (OSError, ValueError, KeyError) as error:
             parser.error(f"cannot read {args.from_json}: {error}")
+    elif args.check:
+        checks = list(check.outcomes())
+        run = results.record([], {}, xs.get_num_threads(), command) | {"checks": checks}
+    elif args.suite:
+        run = _run_suites(args, command)
     else:
         cells = list(_cells(args))
         if not cells:
             parser.error(f"sizes that are not square are for {', '.join(_RECTANGULAR)}")
         run = _run(args, cells, command)
-    print(results.table(run))
+    _show(run, args)
     if args.json:
         results.save(run, args.json)
     if args.plot and run["rows"]:
         importlib.import_module(".plot", __package__).draw(run, args.plot)
-    return int(any(row["engine"] and results.is_wrong(row) for row in run["rows"]))
+    faults = [row["engine"] and results.is_wrong(row) for row in run["rows"]]
+    faults += [not line["agrees"] for line in run.get("suites", ())]
+    return int(any([*faults, *(outcome["fault"] for outcome in run.get("checks", ()))]))

@@ -105,7 +105,7 @@ def baseline(rows: list[Row]) -> Row | None:
     return min(usual or peers, key=seconds, default=None)
 
 
-def _duration(value: float) -> str:
+def duration(value: float) -> str:
     unit, scale = next(pair for pair in _UNITS if value * pair[1] >= 1 or pair[0] == "ns")
     return f"{value * scale:.{1 if value * scale < 100 else 0}f} {unit}"
 
@@ -132,7 +132,7 @@ def table(run: Record) -> str:
             line = _LINE.format(
                 row["name"],
                 row["engine"] or "",
-                _duration(median / cell.batch),
+                duration(median / cell.batch),
                 f"±{(max(row['times']) - min(row['times'])) / median / 2:.0%}",
                 f"{seconds(base) / median:.2f}×" if base else "",
                 f"{max(0, row['first_call'] - median):.2f} s" if compiled else "",
@@ -147,4 +147,28 @@ def table(run: Record) -> str:
         lines += ["", f"xsolve's speed-up: geometric mean {mean:.1f}×, least {min(speedups):.2f}×."]
     lines.append(f"Residuals are in units of rounding error; {WRONG:.0f} or more is wrong.")
     lines += [f"Not run: {name}: {reason}" for name, reason in run["missing"].items()]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def speed_map(run: Record) -> str:
+    """xsolve's least speed-up over its variants, by size and batch. A loss is marked."""
+    panels: dict[str, dict[tuple[int, int], dict[int, float]]] = {}
+    for cell, rows in cells(run):
+        base, ours = baseline(rows), [seconds(row) for row in rows if row["engine"]]
+        if base and ours:
+            panel = panels.setdefault(f"{cell.operation} {cell.dtype}, {cell.device}", {})
+            panel.setdefault((cell.m, cell.n), {})[cell.batch] = seconds(base) / max(ours)
+    lines = []
+    for title, panel in panels.items():
+        batches = sorted({batch for row in panel.values() for batch in row})
+        lines += [
+            "",
+            f"Speed-up of {title}, by batch",
+            " " * 10 + "".join(f"{x:>9} " for x in batches),
+        ]
+        for (m, n), row in panel.items():
+            found = (
+                f"{row[x]:9.2f}{' !'[row[x] < 0.9]}" if x in row else " " * 10 for x in batches
+            )
+            lines.append(f"{f'{m}×{n}':>10}{''.join(found)}")
     return "\n".join(line.rstrip() for line in lines)

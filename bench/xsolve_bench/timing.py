@@ -9,7 +9,7 @@ from typing import Any
 from .contenders import Contender, Unsupported
 from .workloads import Cell, residual
 
-_PAUSE = 0.1
+PAUSE = 0.1
 """Seconds, for the last contender's threads to stop spinning."""
 _TURN = 0.04
 """Seconds. A shorter call is repeated to fill its turn."""
@@ -17,18 +17,18 @@ _TURN = 0.04
 Row = dict[str, Any]
 
 
-def _once(call: Callable[[], Any]) -> tuple[float, Any]:
+def once(call: Callable[[], Any]) -> tuple[float, Any]:
     began = time.perf_counter()
     result = call()
     return time.perf_counter() - began, result
 
 
-def _turn(call: Callable[[], Any]) -> float:
-    times = [_once(call)[0]]
+def turn(call: Callable[[], Any]) -> float:
+    times = [once(call)[0]]
     ending = time.perf_counter() + _TURN
     # After the pause the first calls find cold caches and sleeping threads.
     while times[0] < _TURN and (time.perf_counter() < ending or len(times) < 4):
-        times.append(_once(call)[0])
+        times.append(once(call)[0])
     return statistics.median(times)
 
 
@@ -47,7 +47,7 @@ def _extra_bytes(call: Callable[[], Any]) -> int:
 def warm_up(cell: Cell, operands: tuple[Any, ...], contender: Contender, memory: bool) -> Row:
     """Make the first call and check its answer. The row has no times yet."""
     try:
-        first, result = _once(contender.call)
+        first, result = once(contender.call)
     except Exception as error:
         if contender.engine:
             raise
@@ -67,6 +67,6 @@ def race(entrants: list[tuple[Contender, Row]], repeats: int, threaded: bool) ->
     """Fill in each row's times. `threaded` says whether any may leave threads spinning."""
     for _ in range(repeats):
         for contender, row in entrants:
-            time.sleep(_PAUSE * threaded)
-            row["times"].append(_turn(contender.call))
+            time.sleep(PAUSE * threaded)
+            row["times"].append(turn(contender.call))
     return [row for _, row in entrants]

@@ -6,6 +6,7 @@ from xsolve_backends import registry as _registry
 from .calls.computation import resolve as _resolve
 from .calls.controls import clear_cache, explain, get_num_threads, set_num_threads
 from .calls.errors import LinAlgError, LinAlgWarning, NotPositiveDefiniteError, SingularMatrixError
+from .compat.accelerate import accelerate
 from .fusion.fuse import fuse
 from .operations.banded import solve_banded, solve_tridiagonal
 from .operations.cholesky import Cholesky, cholesky, cholesky_factor, cholesky_update
@@ -19,7 +20,7 @@ from .operations.rank import matrix_rank
 from .operations.solve import solve
 from .operations.triangular import solve_triangular
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "LU",
@@ -31,6 +32,7 @@ __all__ = [
     "LinAlgWarning",
     "NotPositiveDefiniteError",
     "SingularMatrixError",
+    "accelerate",
     "available_backends",
     "cholesky",
     "cholesky_factor",

@@ -1,10 +1,7 @@
 """What a machine without a GPU can show of the PTX: that it assembles, and does not spill."""
 
 import re
-import shutil
 import subprocess
-import sysconfig
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -42,26 +39,19 @@ SWEEP = [
 ]
 
 
-@pytest.fixture(scope="module")
-def ptxas():
-    packaged = sorted(Path(sysconfig.get_path("purelib")).glob("nvidia/*/bin/ptxas"))
-    found = packaged[0] if packaged else shutil.which("ptxas")
-    if not found:
-        pytest.skip("needs ptxas: pip install nvidia-cuda-nvcc")
-    return found
-
-
 def fitted(problem, n, dtype):
     name, options, tallness, k = problem
     operands = [np.ones((tallness * n, n), dtype), np.ones((tallness * n, k), dtype)][: 1 + bool(k)]
     source = source_for(getattr(xs, name), *operands, **options)
     program = source.trace()
-    flat = cuda.fit(program) if tallness * n * (n + k) <= gpu.MOST_ENTRIES else None
-    return flat and (program, flat, source.status)
+    flat = cuda.fit(program) if tallness * n * (n + k) <= gpu.MOST_IN_REGISTERS else None
+    return flat and (program, source.status)
 
 
 def assemble(ptxas, path, fit, axes, architectures):
-    ptx = llvm.translate(cuda.lower(*fit, axes), GPU, assembly=True, level=2)
+    lowered = cuda.lower(*fit, axes, packed=[True] * len(fit[0].inputs) * (axes == 1))
+    ptx = llvm.translate(*lowered.texts, GPU, assembly=True, level=2)
+    assert (lowered.thread_bytes, b".maxntid 128" in ptx) == (0, True)
     assert not re.search(rb"\.ftz|\.approx|\.local", ptx)
     path.write_bytes(ptx)
     for architecture in architectures:
@@ -105,6 +95,15 @@ def test_fused_functions_assemble_without_spills(ptxas, tmp_path, dtype):
         (xs.fuse(elementary), [np.ones((1, 2), dtype)]),
     ]:
         program = source_for(function, *operands).trace()
-        assemble(
-            ptxas, tmp_path / "kernel.ptx", (program, cuda.fit(program), True), 1, ARCHITECTURES
-        )
+        assemble(ptxas, tmp_path / "kernel.ptx", (program, True), 1, ARCHITECTURES)
+
+
+@pytest.mark.parametrize(("name", "widths"), [("solve", (4, 1)), ("inv", (4,))])
+def test_packed_matrices_move_sixteen_bytes_at_a_time(name, widths):
+    source = source_for(getattr(xs, name), *(np.ones((4, k), "float32") for k in widths))
+    lowered = cuda.lower(source.trace(), True, 1, packed=[True] * len(widths))
+    ptx = llvm.translate(*lowered.texts, GPU, assembly=True, level=2).decode()
+    moves = re.findall(r"\b(ld|st)\.global(?:\.nc)?\.(v\d\.)?[a-z](\d+)", ptx)
+    sizes = sorted((kind, int(count[1:2] or 1) * int(bits) // 8) for kind, count, bits in moves)
+    status = [("st", 4)]
+    assert sizes == [("ld", 16)] * sum(widths) + status + [("st", 16)] * widths[-1]

@@ -11,28 +11,9 @@ import torch
 import stand_in
 import xsolve as xs
 from matrices import close, conditioned, normal
-from xsolve.calls import shortcuts
 from xsolve.compiler.cuda import launcher
-from xsolve.engines import choice, dispatch, gpu, probe
 from xsolve_backends.lapack.routines import Lapack
 from xsolve_backends.torch.linalg import TorchLinalg
-
-
-@pytest.fixture
-def driver(monkeypatch):
-    """A driver that no call has used yet."""
-    for ordinal in (0, 1):
-        for name, value in (("reads", 0), ("current_stream", 0), ("is_capturing", False)):
-            monkeypatch.setattr(stand_in.backend(ordinal), name, value)
-    monkeypatch.setattr(stand_in, "driver", stand_in.Driver())
-    monkeypatch.setattr(probe, "verdicts", {})
-    monkeypatch.setattr(choice, "_warned", set())
-    monkeypatch.setattr(shortcuts, "known", {})
-    monkeypatch.setattr(dispatch, "plans", {})
-    gpu.device.cache_clear()
-    yield stand_in.driver
-    assert stand_in.driver.contexts == []
-    gpu.device.cache_clear()
 
 
 @pytest.fixture
@@ -71,7 +52,7 @@ def test_launches_go_to_the_arrays_device_and_current_stream(driver, system):
 def test_strided_and_broadcast_operands_are_read_in_place(driver, rng):
     a, b = conditioned(rng, 4, 1, 70, 3, 3)[::-1, :, ::2].mT, normal(rng, 5, 1, 3, 4)[..., ::-2]
     close(xs.solve(*map(stand_in.backend().asarray, (a, b))), np.linalg.solve(a, b))
-    assert len(driver.launches) == 2
+    assert len(driver.launches) == 3  # The trial, the shared matrices, and the rest.
 
 
 def test_offsets_are_64_bits_wide(driver, tmp_path):

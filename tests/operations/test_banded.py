@@ -14,6 +14,7 @@ from acceptance import THRESHOLD, residual
 from matrices import DTYPES, adjoint, close, conditioned, normal
 from platforms import Platform
 from xsolve.compiler import llvm
+from xsolve.compiler.cpu import host
 
 BANDS = list(product(range(9), repeat=2))
 
@@ -127,10 +128,8 @@ def test_long_systems_take_memory_in_proportion_to_one(method, engine):
     kept, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     close(x[:, 50:-50], np.ones((12, 299_900)))
-    assert (kept < 1.2 * x.nbytes, peak < x.nbytes + 20 * xs.get_num_threads() * b[0].nbytes) == (
-        True,
-        True,
-    )
+    assert kept < x.nbytes + xs.get_num_threads() * host._MOST_KEPT + 1e6
+    assert peak < x.nbytes + 20 * xs.get_num_threads() * b[0].nbytes
 
 
 def test_a_wide_band_goes_to_lapack(rng):

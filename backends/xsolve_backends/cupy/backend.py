@@ -1,5 +1,6 @@
 """CuPy arrays."""
 
+import os
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from functools import cache, cached_property, partial
@@ -10,7 +11,13 @@ import cupy
 import numpy as np
 
 from ..base import Backend, BackendUnavailableError, CudaBackend
+from ..products import LEADING_BITS, in_pieces
 from ..protocols import Array, Vendor
+from . import capture
+
+
+def _leading(x: Array) -> Array:
+    return (x.copy(order="C").view("int32") & LEADING_BITS).view(x.dtype)
 
 
 class CupyBackend(CudaBackend):
@@ -84,7 +91,22 @@ class CupyBackend(CudaBackend):
             return bool(info.any())
 
     def replacements(self) -> dict[str, Any]:
-        return {"device": lambda x: None}
+        return {
+            "device": lambda x: None,
+            "concat": partial(capture.concat, cupy),
+            "matmul": self._matmul,
+        }
+
+    def _matmul(self, a: Array, b: Array) -> Array:
+        if self.capturing():
+            return capture.matmul(a, b)
+        if a.dtype.char in "fF" and os.environ.get("CUPY_TF32", "0") not in ("", "0"):
+            return in_pieces(a, b, _leading)
+        return a @ b
+
+    def may_call_vendor(self) -> bool:
+        """CuPy refuses cuBLAS and cuSOLVER during a capture."""
+        return self.vendor is not None and not self.capturing()
 
     @cached_property
     def vendor(self) -> Vendor | None:
@@ -116,6 +138,11 @@ class CupyBackend(CudaBackend):
 
 @cache
 def on(ordinal: int) -> Backend:
+    if not hasattr(cupy.ndarray, "mT"):
+        raise BackendUnavailableError(
+            f"xsolve needs CuPy 14 or later, and this is {cupy.__version__}. Upgrade it, with its "
+            'extra for the CUDA libraries: pip install -U "cupy-cuda13x[ctk]" (or cupy-cuda12x).'
+        )
     return CupyBackend(ordinal)
 
 

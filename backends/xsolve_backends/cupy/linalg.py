@@ -28,11 +28,16 @@ class CupyLinalg:
         # cupy.linalg.cholesky does not tell which matrices failed.
         n, count = a.shape[-1], math.prod(a.shape[:-2])
         work, info = a.copy(order="C"), cupy.empty(a.shape[:-2], cupy.int32)
-        pointers = cupy.arange(count, dtype=cupy.int64) * (n * n * a.itemsize) + work.data.ptr
-        potrf = getattr(cusolver, _PREFIXES[a.dtype.char] + "potrfBatched")
+        name = _PREFIXES[a.dtype.char] + "potrf"
         # The lower triangle by rows is the upper one by columns.
-        handle, upper = cupy.cuda.Device().cusolver_handle, cublas.CUBLAS_FILL_MODE_UPPER
-        potrf(handle, upper, n, pointers.data.ptr, n, info.data.ptr, count)
+        first = cupy.cuda.Device().cusolver_handle, cublas.CUBLAS_FILL_MODE_UPPER, n
+        if count == 1:  # The batched routine is made for small matrices.
+            size = getattr(cusolver, f"{name}_bufferSize")(*first, work.data.ptr, n)
+            room = cupy.empty(size, a.dtype)
+            getattr(cusolver, name)(*first, work.data.ptr, n, room.data.ptr, size, info.data.ptr)
+        else:
+            starts = cupy.arange(count, dtype=cupy.int64) * (n * n * a.itemsize) + work.data.ptr
+            getattr(cusolver, f"{name}Batched")(*first, starts.data.ptr, n, info.data.ptr, count)
         return cupy.tril(work), info
 
     def householder(self, a: Array, pivot: bool) -> tuple[Array, Array, Array | None]:

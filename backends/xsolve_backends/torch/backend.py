@@ -1,7 +1,7 @@
 """PyTorch tensors, on any device."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, cached_property, partial
 from typing import Any
@@ -11,20 +11,27 @@ import numpy as np
 import torch
 
 from ..base import Backend, BackendUnavailableError, CudaBackend
+from ..products import LEADING_BITS, in_pieces
 from ..protocols import Array, Arrays, Computation, Vendor
 from . import autograd, modes, pages, threads
 
-_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
+
+def _leading(x: Array) -> Array:
+    x = x.resolve_conj().resolve_neg()
+    if x.is_complex():
+        return torch.complex(_leading(x.real), _leading(x.imag))
+    return (x.view(torch.int32) & LEADING_BITS).view(torch.float32)
 
 
 def _matmul(a: Array, b: Array) -> Array:
     """A product that neither autocast nor TF32 rounds. Doubles are exempt from both."""
-    if a.dtype in _WIDER and modes.lowers_precision(a.device.type):
-        if a.device.type == "mps":
-            with torch.autocast("mps", enabled=False):
-                return a @ b
-        return (a.to(_WIDER[a.dtype]) @ b.to(_WIDER[a.dtype])).to(a.dtype)
-    return a @ b
+    kind = a.device.type
+    if a.dtype not in (torch.float32, torch.complex64):
+        return a @ b
+    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        with torch.autocast(kind, enabled=False):
+            return _matmul(a, b)
+    return in_pieces(a, b, _leading) if modes.lowers_precision(kind) else a @ b
 
 
 def _take_along_axis(x: Array, indices: Array, axis: int) -> Array:
@@ -204,6 +211,9 @@ class TorchCudaBackend(TorchBackend, CudaBackend):
 
     def on_device(self) -> AbstractContextManager[Any]:
         return torch.cuda.device(self.device)  # type: ignore[no-any-return]
+
+    def table(self, key: Hashable, make: Callable[[], Array]) -> Array:
+        return make() if modes.is_traced() else super().table(key, make)
 
     def stream(self) -> int:
         return int(torch.cuda.current_stream(self.device).cuda_stream)

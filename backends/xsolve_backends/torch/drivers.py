@@ -11,6 +11,7 @@ from ..lapack import drivers as scipy
 from ..lapack.checks import has_full_rank, has_usable_diagonal, is_ordinary
 from ..lapack.drivers import Driver
 from ..protocols import Array, Arrays
+from .modes import linalg
 
 _MOST_FOR_SCIPY = 64
 """Up to here a single call is mostly PyTorch's overhead, and SciPy's BLAS starts no threads."""
@@ -34,31 +35,29 @@ def _unless_small(other: Driver, arrays: int = 1) -> Callable[[Driver], Driver]:
 
 @_unless_small(scipy.solve, 2)
 def solve(a: Array, b: Array, level: float) -> Arrays | None:
-    packed, swaps, _ = torch.linalg.lu_factor_ex(a)
-    return (
-        (torch.linalg.lu_solve(packed, swaps, b),) if is_ordinary(packed.numpy(), level) else None
-    )
+    packed, swaps, _ = linalg.lu_factor_ex(a)
+    return (linalg.lu_solve(packed, swaps, b),) if is_ordinary(packed.numpy(), level) else None
 
 
 @_unless_small(scipy.inv)
 def inv(a: Array, level: float) -> Arrays | None:
-    packed, swaps, _ = torch.linalg.lu_factor_ex(a)
+    packed, swaps, _ = linalg.lu_factor_ex(a)
     if not is_ordinary(packed.numpy(), level):
         return None
     x = torch.zeros_like(packed)
     np.einsum("...ii->...i", x.numpy())[...] = 1
-    return (torch.linalg.lu_solve(packed, swaps, x, out=x),)
+    return (linalg.lu_solve(packed, swaps, x, out=x),)
 
 
 @_unless_small(scipy.det)
 def det(a: Array) -> Arrays | None:
-    packed, swaps, _ = torch.linalg.lu_factor_ex(a.mT)
+    packed, swaps, _ = linalg.lu_factor_ex(a.mT)
     return scipy.determinant_factors(packed.numpy(), swaps.numpy(), 1)
 
 
 @_unless_small(scipy.lu)
 def lu(a: Array, level: float) -> Arrays | None:
-    packed, swaps, _ = torch.linalg.lu_factor_ex(a)
+    packed, swaps, _ = linalg.lu_factor_ex(a)
     return scipy.stored_lu(a.numpy(force=True), packed.numpy(), swaps.numpy() - 1, level)
 
 
@@ -73,11 +72,11 @@ def lu_solve(
         return None
     unmoved = torch.arange(1, packed.shape[-1] + 1, dtype=torch.int32).expand(packed.shape[:-1])
     if adjoint:
-        return (_rows(torch.linalg.lu_solve(packed, unmoved, b, adjoint=True), perm.argsort(-2)),)
+        return (_rows(linalg.lu_solve(packed, unmoved, b, adjoint=True), perm.argsort(-2)),)
     if b is not None:
-        return (torch.linalg.lu_solve(packed, unmoved, _rows(b, perm)),)
+        return (linalg.lu_solve(packed, unmoved, _rows(b, perm)),)
     x = torch.zeros_like(packed).scatter_(-1, perm, 1)
-    return (torch.linalg.lu_solve(packed, unmoved, x, out=x),)
+    return (linalg.lu_solve(packed, unmoved, x, out=x),)
 
 
 def lu_det(packed: Array, sign: Array) -> Arrays | None:
@@ -89,18 +88,18 @@ def substitute(a: Array, b: Array, lower: bool, unit: bool, adjoint: bool) -> Ar
     if not (unit or has_usable_diagonal(a.numpy(force=True))):
         return None
     a = a.mH if adjoint else a
-    return (torch.linalg.solve_triangular(a, b, upper=lower == adjoint, unitriangular=unit),)
+    return (linalg.solve_triangular(a, b, upper=lower == adjoint, unitriangular=unit),)
 
 
 @_unless_small(scipy.cholesky)
 def cholesky(a: Array) -> Arrays | None:
-    lower, info = torch.linalg.cholesky_ex(a)
+    lower, info = linalg.cholesky_ex(a)
     finite = np.isfinite(lower.numpy().diagonal(0, -2, -1)).all()
     return (lower,) if finite and not np.count_nonzero(info.numpy()) else None
 
 
 def qr(a: Array) -> Arrays:
-    q, r = torch.linalg.qr(a)
+    q, r = linalg.qr(a)
     scipy.make_diagonal_positive(q.numpy(), r.numpy())
     return q, r
 
@@ -112,7 +111,7 @@ def lstsq(a: Array, b: Array, rtol: float) -> Arrays | None:
     if not all(has_full_rank(triangles[k], rtol) for k in np.ndindex(a.shape[:-2])):
         return None
     rotated = torch.ormqr(packed, tau, b, transpose=True)
-    x = torch.linalg.solve_triangular(packed[..., :n, :], rotated[..., :n, :], upper=True)
+    x = linalg.solve_triangular(packed[..., :n, :], rotated[..., :n, :], upper=True)
     return x, scipy.sums_of_squares(rotated.numpy()[..., n:, :])
 
 

@@ -6,6 +6,7 @@ from ..lapack.calls import permutation
 from ..lapack.routines import Lapack
 from ..protocols import Array, Drivers
 from . import drivers
+from .modes import linalg
 
 
 class TorchLinalg:
@@ -18,7 +19,7 @@ class TorchLinalg:
         self.drivers: Drivers | None = drivers if on_host else None
 
     def lu(self, a: Array) -> tuple[Array, Array, Array]:
-        packed, swaps, _ = torch.linalg.lu_factor_ex(a)
+        packed, swaps, _ = linalg.lu_factor_ex(a)
         exchanges = (swaps != torch.arange(1, swaps.shape[-1] + 1, device=a.device)).sum(-1)
         if self.on_host:
             return packed, torch.from_numpy(permutation(swaps.numpy() - 1, a.shape[-2])), exchanges
@@ -26,7 +27,7 @@ class TorchLinalg:
         return packed, p.real.argmax(-2), exchanges
 
     def cholesky(self, a: Array) -> tuple[Array, Array]:
-        lower, info = torch.linalg.cholesky_ex(a)
+        lower, info = linalg.cholesky_ex(a)
         return lower, info
 
     def householder(self, a: Array, pivot: bool) -> tuple[Array, Array, Array | None]:
@@ -44,7 +45,7 @@ class TorchLinalg:
         reflectors = packed[..., :steps]
         if columns > steps:
             reflectors = torch.nn.functional.pad(reflectors, (0, columns - steps))
-        return torch.linalg.householder_product(reflectors, tau)
+        return linalg.householder_product(reflectors, tau)
 
     def substitute(self, a: Array, b: Array, lower: bool, unit: bool) -> Array:
-        return torch.linalg.solve_triangular(a, b, upper=not lower, unitriangular=unit)
+        return linalg.solve_triangular(a, b, upper=not lower, unitriangular=unit)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import torch
 from torch._C import _functorch
@@ -16,6 +17,10 @@ _dispatch_modes = torch._C._len_torch_dispatch_stack
 _has_storage = torch._C._has_storage
 under_jit_trace = torch._C._is_tracing
 below_autograd = torch._C._AutoDispatchBelowAutograd
+linalg = SimpleNamespace(
+    **{name.removeprefix("linalg_"): f for name, f in vars(torch._C._linalg).items()}
+)
+"""The functions of `torch.linalg`, whatever has been put in their place."""
 with_tangents = forward_ad._set_fwd_grad_enabled
 
 
@@ -110,11 +115,15 @@ def through_old_vmap(
 
 
 def lowers_precision(device_type: str) -> bool:
-    """Whether a float32 `matmul` would be rounded to fewer bits."""
-    if torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type):
-        return True
+    """Whether a float32 `matmul` would be rounded to fewer bits, autocast aside."""
     library = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
     setting = getattr(getattr(library, "matmul", None), "fp32_precision", None)
     if setting is None:
         return bool(torch.get_float32_matmul_precision() != "highest")
     return setting not in ("none", "ieee")
+
+
+def script_as(function: object, original: object) -> None:
+    """Have TorchScript take `function` for one of PyTorch's own."""
+    if name := torch.jit._builtins._find_builtin(original):
+        torch.jit._builtins._register_builtin(function, name)

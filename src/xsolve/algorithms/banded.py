@@ -2,7 +2,7 @@
 
 With l diagonals under the main one, only l + 1 rows reach column j. Step j takes the last of them
 into the window, clears the column by elimination, rotations or Cholesky's formula, and lets the
-first go as row j of U. Exchanges and rotations widen U to l + u + 1 diagonals. A second sweep treats
+first go as row j of U. Exchanges and rotations widen U to l + u + 1 diagonals. A later sweep treats
 b likewise, and a third substitutes back. Work and memory grow as n.
 
 Elimination pivots as `lu` does, and its entries grow by at most 2^(2l − 1), whatever n.

@@ -144,3 +144,16 @@ def report(backend: Backend, task: Task, operands: Sequence[Array], info: Array 
         assert task.operation.diagnosis is not None
         codes = backend.to_numpy(info)[..., 0, 0]
         task.operation.diagnosis(task.options).report(backend, operands, codes)
+
+
+class Troubled(Exception):
+    """Some matrix failed, or is in doubt."""
+
+
+def strictly(backend: Backend, task: Task, operands: Sequence[Array], info: Array | None) -> None:
+    """In place of `report`, for a caller who has another way to go."""
+    if info is not None and backend.any(info) is not False:
+        raise Troubled
+
+
+Check = Callable[[Backend, Task, Sequence[Array], Array | None], None]

@@ -14,7 +14,7 @@ from xsolve_backends.registry import is_compiling, signatures
 from . import shortcuts
 from .arguments import flag, one_of
 from .computation import intercepted
-from .errors import report
+from .errors import Check, report, strictly
 from .operands import HALVES, Request
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -55,14 +55,15 @@ def perform(
         results = shortcut(operands)
         if results is not None:
             return results
-    request, check = read(operation, operands, engine, arguments), flag("check", check)
+    request = read(operation, operands, engine, arguments)
+    check = strictly if check is strictly else report if flag("check", check) else None
     results = _run(request, engine, check)
     if shortcut is None and key is not None and None not in key[-len(operands) :]:
         shortcuts.remember(key, request, operands, engine, check, results)
     return results
 
 
-def _run(request: Request, engine: str, check: bool) -> Results:
+def _run(request: Request, engine: str, check: Check | None) -> Results:
     backend, task, operands = request[:3]
     if backend.intercepts(operands):
         if backend.lazy and engine != "auto":
@@ -72,7 +73,7 @@ def _run(request: Request, engine: str, check: bool) -> Results:
         wanted = Report.UNLESS_ZERO if check else Report.NEVER
         results = dispatch.run(backend, task, operands, engine, wanted)
     if check:
-        report(backend, task, operands, results[-1])
+        check(backend, task, operands, results[-1])
     shown = list(map(backend.squeeze, results, request.axes))
     if request.dtype in HALVES:
         halve = [backend.dtype_name(x) == "float32" for x in shown]

@@ -6,14 +6,14 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 
 from xsolve.algorithms.vocabulary.arrays import Array, Results
+from xsolve.compiler.cuda.launcher import DeviceFailure
 from xsolve.engines import dispatch
 from xsolve.engines.fused import Report
 from xsolve.engines.host import HostCall
 from xsolve.engines.native import NativeCall
-from xsolve.engines.probe import DeviceFailure
 
 from .computation import intercepted
-from .errors import report
+from .errors import Check
 from .operands import HALVES, Request
 
 _MOST_KNOWN = 256
@@ -30,7 +30,7 @@ def remember(
     request: Request,
     operands: Sequence[Array],
     engine: str,
-    check: bool,
+    check: Check | None,
     results: Results,
 ) -> None:
     """Keep what a call has settled, if its operands needed nothing but axes of length 1."""
@@ -68,7 +68,10 @@ def remember(
 
 
 def _to_plan(
-    request: Request, prepare: Prepare, run: Callable[[Sequence[Array]], Results], check: bool
+    request: Request,
+    prepare: Prepare,
+    run: Callable[[Sequence[Array]], Results],
+    check: Check | None,
 ) -> Shortcut:
     backend, task, axes = request.backend, request.task, request.axes
 
@@ -82,14 +85,14 @@ def _to_plan(
             known.clear()
             return None
         if check:
-            report(backend, task, operands, results[-1])
+            check(backend, task, operands, results[-1])
         return tuple(map(backend.squeeze, results, axes))
 
     return shortcut
 
 
 def _to_kernel(
-    request: Request, prepare: Prepare, call: HostCall, check: bool, example: Results
+    request: Request, prepare: Prepare, call: HostCall, check: Check | None, example: Results
 ) -> Shortcut:
     # Axes of length 1 take no memory, so results are allocated in their final shape.
     allocators, count = call.allocating([tuple(x.shape) for x in example]), len(example)
@@ -104,7 +107,7 @@ def _to_kernel(
             return None
         codes = launch(pointers, arrays)
         if codes is not None and check:
-            report(request.backend, request.task, prepare(operands), call.info(codes))
+            check(request.backend, request.task, prepare(operands), call.info(codes))
         return results[:count]
 
     return shortcut

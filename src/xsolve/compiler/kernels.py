@@ -48,9 +48,14 @@ def _outputs(facts: dict[str, Any]) -> tuple[Slot, ...]:
 
 
 class CudaKernel(NamedTuple):
-    outputs: tuple[Slot, ...]
-    ptx: bytes
-    """Empty if the program does not fit in a thread's registers."""
+    ptx: list[bytes]
+    """One module; or one for what the shared inputs alone decide, and one for the rest."""
+    kept: int
+    """Numbers that the first leaves for the second."""
+    thread_bytes: int
+    """Of scratch memory. None are needed if the program fits in a thread's registers."""
+    step_bytes: int = 0
+    """More of it, for each step of a scan."""
 
 
 class Code:
@@ -130,24 +135,52 @@ def cpu_kernel(
     return remembered(f"{source.key}{processor}{unroll}{placed}", make)
 
 
-def cuda_kernel(source: Source, axes: int) -> CudaKernel:
-    """The kernel for a batch with so many axes."""
-    key = f"{source.key}{GPU}{axes}"
+def _cuda_kernel(key: str, lower: Callable[[], tuple[Sequence[str], list[int]]]) -> CudaKernel:
+    def build() -> Entry:
+        texts, numbers = lower()
+        modules = (llvm.translate(text, GPU, assembly=True, level=2) for text in texts)
+        return {"numbers": numbers}, b"\0".join(modules)
 
+    def make() -> CudaKernel:
+        facts, ptx = stored(f"{key}{GPU}", build)
+        return CudaKernel(ptx.split(b"\0"), *facts["numbers"])
+
+    return remembered(f"{key}{GPU}", make)
+
+
+def cuda_kernel(
+    source: Source, axes: int, shared: tuple[int, ...] = (), packed: tuple[bool, ...] = ()
+) -> CudaKernel:
+    """See `cuda.module.lower`."""
+
+    def lower() -> tuple[Sequence[str], list[int]]:
+        from .cuda import module
+
+        lowered = module.lower(source.trace(), source.status, axes, shared, packed)
+        return lowered.texts, [lowered.kept, lowered.thread_bytes]
+
+    return _cuda_kernel(f"{source.key}{axes}{shared}{packed}", lower)
+
+
+def fits_registers(source: Source) -> bool:
     def build() -> Entry:
         from .cuda import module
 
-        program, ptx = source.trace(), b""
-        if flat := module.fit(program):
-            text = module.lower(program, flat, source.status, axes)
-            ptx = llvm.translate(text, GPU, assembly=True, level=2)
-        return {"outputs": program.outputs}, ptx
+        return {"fits": module.fit(source.trace()) is not None}, b""
 
-    def make() -> CudaKernel:
-        facts, ptx = stored(key, build)
-        return CudaKernel(_outputs(facts), ptx)
+    key = f"fits{source.key}"
+    return remembered(key, lambda: bool(stored(key, build)[0]["fits"]))
 
-    return remembered(key, make)
+
+def cuda_sweep_kernel(source: Source, axes: int) -> CudaKernel:
+    def lower() -> tuple[Sequence[str], list[int]]:
+        from .cuda import sweeps
+
+        swept, item = _swept(source), source.bits // 8
+        text = sweeps.lower(swept, source.inputs, axes)
+        return [text], [0, swept.fixed * item, swept.each_step * item]
+
+    return _cuda_kernel(f"sweeps{source.key}{axes}", lower)
 
 
 def _swept(source: Source) -> Swept:
@@ -185,14 +218,12 @@ def cpu_pair_kernel(make: Source, apply: Source) -> Code:
 
 
 def cuda_pair_kernel(source: Source) -> bytes:
-    key = f"pairs{source.key}{GPU}"
-
-    def build() -> Entry:
+    def lower() -> tuple[Sequence[str], list[int]]:
         from .cuda import pairs
 
-        return {}, llvm.translate(pairs.lower(source.trace()), GPU, assembly=True, level=2)
+        return [pairs.lower(source.trace())], [0, 0]
 
-    return remembered(key, lambda: stored(key, build)[1])
+    return _cuda_kernel(f"pairs{source.key}", lower).ptx[0]
 
 
 def clear() -> None:

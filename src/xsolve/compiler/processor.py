@@ -29,3 +29,4 @@ class Processor(NamedTuple):
 GPU = Processor("nvptx64-nvidia-cuda", "sm_75", "")
 """The driver translates PTX for this architecture to any later one."""
 THREADS_PER_BLOCK = 128
+WARP = 32

@@ -23,6 +23,13 @@ CROSSOVERS = (
     (128, 8),
     (fused.MOST_LENGTH, 16),
 )
+GPU_CROSSOVERS = (
+    # Shorter side up to, and the fewest problems for a kernel with scratch memory. Not measured:
+    # one thread is taken to need 1 ms, 6 ms and 40 ms, against 25 µs a matrix for the vendor's QR.
+    (16, 64),
+    (32, 256),
+    (gpu.MOST_STEPS, 1024),
+)
 MANY_COLUMNS = 256
 """Above `ALWAYS_FUSED`, LAPACK is the faster with this many right-hand sides for each matrix."""
 _MOST_FUSED_ROTATED = 48
@@ -31,11 +38,13 @@ _WIDEST_SWEPT_ALONE = 64
 FEWEST_REARRANGED = 256
 """Matrices, from which a kernel repays an operation that only rearranges."""
 
+Form = Literal["whole", "staged", "tree"]
+
 
 class Choice(NamedTuple):
     engine: str
     reason: str
-    form: Literal["whole", "staged", "tree"] = "whole"
+    form: Form = "whole"
 
 
 _warned: set[str] = set()
@@ -59,12 +68,27 @@ def _breakdown(backend: Backend, engine: str) -> str | None:
 def _out_of_reach(backend: Backend, task: Task, operands: Sequence[Array]) -> str | None:
     if backend.memory is None:
         return f"it cannot reach the memory of {backend.name} arrays on {backend.device}"
-    limit = sweeps.too_wide if task.operation.long else fused.too_large
-    return limit(task, slots_of(backend, operands))
+    limit = gpu.too_large if backend.memory == "cuda" else fused.too_large
+    return (sweeps.too_wide if task.operation.long else limit)(task, slots_of(backend, operands))
 
 
-def _overflow(backend: Backend, task: Task, operands: Sequence[Array]) -> str | None:
-    return gpu.overflow(backend, task, operands) if backend.memory == "cuda" else None
+def _unprofitable_on_gpu(
+    backend: Backend, task: Task, size: Size, operands: Sequence[Array]
+) -> str | None:
+    """One launch beats several, so a kernel in registers always serves. So does a scan."""
+    if task.operation.long or _breakdown(backend, "fused"):
+        return None
+    if gpu.fits_registers(backend, task, operands):
+        return None
+    beyond = f"this {size.m}×{size.n} problem does not fit in the registers of a GPU thread"
+    if task.operation.light:
+        return f"{beyond}, and is only rearranged from stored factors"
+    if not native.refusal(backend, task) and task.options.method != "householder":
+        return f"{beyond}, and the vendor has a batched routine"
+    fewest = next(count for side, count in GPU_CROSSOVERS if size.steps <= side)
+    if math.prod(batch_of(operands)) < fewest:
+        return f"{beyond}, and fewer than {fewest} of them would leave a GPU idle"
+    return None
 
 
 def _better_on_lapack(
@@ -102,20 +126,33 @@ def _unprofitable(
     return None
 
 
+def _is_looped_over(task: Task, size: Size, operands: Sequence[Array]) -> bool:
+    return task.options.method == "householder" and matrices_of(task, operands) > size.steps
+
+
+def _reduces_first(backend: Backend, task: Task, size: Size, operands: Sequence[Array]) -> bool:
+    """Whether a tall matrix is better made a triangle by the vendor, who cannot pivot."""
+    is_tall = task.options.method == "householder" and tree.applies(task) and size.m > size.n
+    has_vendor = backend.vendor is not None and not _breakdown(backend, "native")
+    return is_tall and has_vendor and not _is_looped_over(task, size, operands)
+
+
 def _automatic(backend: Backend, task: Task, size: Size, operands: Sequence[Array]) -> Choice:
-    why = _out_of_reach(backend, task, operands) or _unprofitable(backend, task, size, operands)
+    on_gpu = backend.memory == "cuda"
+    unprofitable = _unprofitable_on_gpu if on_gpu else _unprofitable
+    why = _out_of_reach(backend, task, operands) or unprofitable(backend, task, size, operands)
     if why is None and (why := _breakdown(backend, "fused")):
         warn_once("fused", why)
-    why = why or _overflow(backend, task, operands)
     if why is None:
         return Choice("fused", f"{size.m}×{size.n} matrices are small enough to compile")
     if staged.serves(backend, task) and not _breakdown(backend, "fused"):
+        if on_gpu and _reduces_first(backend, task, size, operands):
+            return Choice("native", f"the vendor's QR, and then R is pivoted: {why}", "tree")
         return Choice("fused", f"in compiled stages, not as one kernel: {why}", "staged")
     refusal = native.refusal(backend, task)
     if refusal is None and (refusal := _breakdown(backend, "native")):
         warn_once("native", refusal)
-    on_gpu = refusal is None and backend.memory == "cuda"
-    if on_gpu and task.options.method == "householder" and matrices_of(task, operands) > size.steps:
+    if refusal is None and on_gpu and _is_looped_over(task, size, operands):
         refusal = "the vendor's QR loops over the batch"
     if refusal is None:
         return Choice("native", f"not fused: {why}")
@@ -143,15 +180,11 @@ def choose(backend: Backend, task: Task, operands: Sequence[Array], engine: str)
     if not empty and (cut := tree.cut_for(backend, task, operands, engine)):
         return _as_tree(backend, task, cut, engine)
     refusal = None
+    form: Form = "whole"
     if engine == "fused":
         refusal = _out_of_reach(backend, task, operands) or _breakdown(backend, engine)
-        refusal = refusal or (None if empty else _overflow(backend, task, operands))
         if refusal and staged.serves(backend, task) and not _breakdown(backend, engine):
-            return (
-                Choice("eager", "an operand is empty")
-                if empty
-                else Choice(engine, "it was asked for", "staged")
-            )
+            refusal, form = None, "staged"
     elif engine == "native":
         refusal = native.refusal(backend, task) or _breakdown(backend, engine)
     if refusal:
@@ -161,5 +194,5 @@ def choose(backend: Backend, task: Task, operands: Sequence[Array], engine: str)
     if empty:
         return Choice("eager", "an operand is empty")
     if engine != "auto":
-        return Choice(engine, "it was asked for")
+        return Choice(engine, "it was asked for", form)
     return _automatic(backend, task, size, operands)

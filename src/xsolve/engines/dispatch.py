@@ -1,24 +1,22 @@
 """Plans how a task runs on the engine chosen for it, and keeps the plan for like operands."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 
 from xsolve.algorithms.drivers.setting import PLAIN, Routines, Setting
 from xsolve.algorithms.vocabulary.arrays import Array, Results
+from xsolve.compiler.cuda.launcher import DeviceFailure
 from xsolve.operation import Task, slots_of
 from xsolve_backends import Backend
 
 from . import eager, gpu, host, native, probe, staged, sweeps, tree
 from .batches import as_columns, batch_of, matrices_of, shared_axes
 from .choice import choose
-from .fused import Report
+from .fused import Plan, Report
 
 _FEW_MATRICES = 8
 _MOST_PLANS = 512
-
-Plan = Callable[[Sequence[Array], Report], Results]
-"""From operands to results, whose `info` is None if it is not reported."""
 
 plans: dict[Hashable, Plan] = {}
 
@@ -48,16 +46,20 @@ def _on_host(backend: Backend, task: Task, operands: Sequence[Array]) -> Plan:
     return lambda operands, report: factored(setting, *operands)
 
 
-def _on_device(backend: Backend, chosen: str, plan: Plan) -> Plan:
+def _guarded(backend: Backend, chosen: str, plan: Plan, fallback: Plan | None) -> Plan:
     def trial(task: Task, operands: Sequence[Array]) -> Results:
-        if chosen == "fused":
-            return gpu.run(backend, task, operands, Report.ALWAYS)
-        return native.NativeCall(backend, task, operands)(operands, Report.ALWAYS)
+        make = gpu.plan if chosen == "fused" else native.NativeCall
+        return make(backend, task, operands)(operands, Report.ALWAYS)
 
-    return lambda *call: probe.guarded(backend, chosen, trial, partial(plan, *call))
+    return probe.Guarded(backend, chosen, trial, plan, fallback)
 
 
-def _as_tree(backend: Backend, task: Task, cut: tree.Cut | None, engine: str) -> Plan:
+def _eagerly(backend: Backend, task: Task, engine: str) -> Plan:
+    routines = _calling(backend, engine) if task.operation.composite else None
+    return lambda operands, report: eager.run(backend, task, operands, routines)
+
+
+def _as_tree(backend: Backend, task: Task, cut: tree.Cut, engine: str) -> Plan:
     setting, tall = (
         Setting(backend.namespace, _calling(backend, engine), task.options),
         task.operation.tall,
@@ -80,18 +82,20 @@ def _plan(backend: Backend, task: Task, operands: Sequence[Array], engine: str) 
     if not is_kernel and is_concrete and shared_axes(task, operands):
         return _as_columns(backend, task, engine)
     if form == "tree":
-        return _as_tree(backend, task, tree.cut_for(backend, task, operands, engine), engine)
-    if chosen == "eager":
-        routines = _calling(backend, engine) if task.operation.composite else None
-        return lambda operands, report: eager.run(backend, task, operands, routines)
-    plan: Plan = partial(gpu.run, backend, task)
-    if not is_kernel:
-        plan = (
-            staged.StagedCall(backend, task)
-            if form == "staged"
-            else native.NativeCall(backend, task, operands)
+        whole = tree.Cut(backend, operands[0].shape[-2])
+        return _as_tree(
+            backend, task, tree.cut_for(backend, task, operands, engine) or whole, engine
         )
-    return _on_device(backend, chosen, plan) if backend.memory == "cuda" else plan
+    if chosen == "eager":
+        return _eagerly(backend, task, engine)
+    make = gpu.plan if is_kernel else staged.StagedCall if form == "staged" else native.NativeCall
+    plan: Plan = make(backend, task, operands)
+    if backend.memory != "cuda":
+        return plan
+    fallback = _eagerly(backend, task, "eager") if engine == "auto" else None
+    if isinstance(plan, staged.StagedCall) and plan.has_vendor:
+        plan = _guarded(backend, "native", plan, fallback)
+    return _guarded(backend, chosen, plan, fallback)
 
 
 def plan_for(backend: Backend, task: Task, operands: Sequence[Array], engine: str) -> Plan:
@@ -119,6 +123,6 @@ def run(
     while True:
         try:
             return plan_for(backend, task, operands, engine)(operands, report)
-        except probe.DeviceFailure:
+        except DeviceFailure:
             # The next choice warns and differs, or refuses an engine that was named.
             plans.clear()

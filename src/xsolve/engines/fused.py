@@ -1,6 +1,6 @@
 """The fused engine: the algorithms traced, and compiled into one kernel over the batch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import Any
 
@@ -29,6 +29,10 @@ class Report(Enum):
     NEVER = 0
     UNLESS_ZERO = 1
     ALWAYS = 2
+
+
+Plan = Callable[[Sequence[Array], Report], Results]
+"""From operands to results, whose `info` is None if it is not reported."""
 
 
 def too_large(task: Task, slots: Sequence[Slot]) -> str | None:

@@ -1,67 +1,225 @@
-"""The fused engine on a CUDA device: one kernel for each call."""
+"""The fused engine on a CUDA device: one launch for each call, or two with a shared matrix."""
 
 import math
-from collections.abc import Sequence
-from functools import cache
+import operator
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, reduce
 
 from xsolve.algorithms.vocabulary.arrays import Array, Results
 from xsolve.compiler import kernels
 from xsolve.compiler.cuda import launcher
 from xsolve.compiler.layout import Layout
+from xsolve.compiler.processor import WARP
+from xsolve.compiler.slots import Slot
 from xsolve.operation import Task, slots_of
 from xsolve_backends import Backend
 from xsolve_backends.base import CudaBackend
 
-from . import fused
-from .batches import batch_of
-from .fused import Report
-from .probe import DeviceFailure
+from . import fused, host, sweeps
+from .batches import batch_of, matrices_of
+from .fused import Plan, Report
 
-MOST_ENTRIES = 256
-"""No larger problem can fit in registers, so none is traced to find out."""
+MOST_IN_REGISTERS = 256
+"""Entries. No larger problem can fit, so none is traced to find out."""
+MOST_STEPS = 64
+MOST_SCRATCH = 256 << 20
+"""Bytes for one launch. Fewer threads then take several problems each."""
+MOST_THREADS = 1 << 16
+"""With scratch memory. More would only push each other out of the caches."""
+_ALIGNED = 16
 
 device = cache(launcher.Device)
 
 
-def _kernel(
-    backend: Backend, task: Task, operands: Sequence[Array], layout: Layout | None = None
-) -> kernels.CudaKernel:
-    source = fused.source_of(task, slots_of(backend, operands))
-    return kernels.cuda_kernel(source, len(layout.batch) if layout else 1)
+def _narrowed(task: Task, slots: Sequence[Slot], problems: int) -> tuple[Slot, ...]:
+    """With one right-hand side, if each is to have a thread of its own."""
+    at = task.right_side(len(slots)) if host.is_wide(task, slots, problems) else None
+    return tuple(x._replace(shape=(x.shape[0], 1)) if k == at else x for k, x in enumerate(slots))
 
 
-def overflow(backend: Backend, task: Task, operands: Sequence[Array]) -> str | None:
-    """Why one matrix is too much for one thread, if it is."""
-    m, n, k, _ = task.size(slots_of(backend, operands))
-    if max(m, n) * (min(m, n) + k) <= MOST_ENTRIES and _kernel(backend, task, operands).ptx:
-        return None
-    return f"this {m}×{n} problem does not fit in the registers of a GPU thread"
+def fits_registers(backend: Backend, task: Task, operands: Sequence[Array]) -> bool:
+    slots = _narrowed(task, slots_of(backend, operands), math.prod(batch_of(operands)))
+    m, n, k, _ = task.size(slots)
+    is_small = max(m, n) * (min(m, n) + k) <= MOST_IN_REGISTERS
+    return is_small and kernels.fits_registers(fused.source_of(task, slots))
+
+
+def too_large(task: Task, slots: Sequence[Slot]) -> str | None:
+    m, n, _, _ = task.size(slots)
+    if min(m, n) > MOST_STEPS:
+        return f"a {m}×{n} matrix is too large for a GPU thread (the limit is {MOST_STEPS})"
+    return fused.too_large(task, slots)
 
 
 def missing() -> str | None:
     try:
         launcher.driver()
-    except launcher.DriverError as error:
+    except launcher.DeviceFailure as error:
         return str(error)
     return None
 
 
 def launch(backend: CudaBackend, ptx: bytes, count: int, values: Sequence[int]) -> None:
-    try:
-        device(backend.ordinal).launch(ptx, count, [count, *values], backend.stream())
-    except launcher.DriverError as error:
-        raise DeviceFailure(str(error)) from error
+    launcher.Launch(device(backend.ordinal), ptx, count, values)((), backend.stream())
 
 
-def run(backend: Backend, task: Task, operands: Sequence[Array], report: Report) -> Results:
-    assert isinstance(backend, CudaBackend)
-    with backend.on_device():
-        layout, batch = fused.layout_of(backend, operands), batch_of(operands)
-        kernel = _kernel(backend, task, operands, layout)
-        lean = task.status and report is Report.NEVER
-        slots = kernel.outputs[: len(kernel.outputs) - lean]
-        results = [backend.allocator(batch + slot.shape, slot.dtype)() for slot in slots]
-        pointers = [backend.pointer(x) for x in (*operands, *results)] + [0] * lean
-        count = math.prod(batch)
-        launch(backend, kernel.ptx, count, launcher.parameters(layout, pointers))
-        return *results, *[None] * lean
+class _Step:
+    """One launch over a batch, with the scratch memory that it needs."""
+
+    def __init__(
+        self,
+        backend: CudaBackend,
+        ptx: bytes,
+        layout: Layout,
+        outputs: int,
+        thread_bytes: int,
+        trailing: Sequence[int] = (),
+    ) -> None:
+        threads = problems = math.prod(layout.batch)
+        self.scratch: Callable[[], Array] | None = None
+        if thread_bytes:
+            threads = min(problems, MOST_THREADS, max(1, MOST_SCRATCH // thread_bytes))
+            # The arenas of a warp are one block. A scan's scratch is exact, however long it is.
+            room = threads if trailing else threads + -threads % WARP
+            self.scratch = backend.allocator((room * thread_bytes // 4,), "float32")
+        values = [problems, None, *layout.batch[1:]]
+        for strides in layout.strides:
+            values += [None, *strides]
+        values += [*[None] * outputs, *trailing]
+        self.backend = backend
+        self.launch = launcher.Launch(device(backend.ordinal), ptx, threads, values)
+
+    def __call__(self, pointers: Sequence[int]) -> None:
+        # The library frees in stream order, so scratch may be dropped once the launch is queued.
+        backend, scratch = self.backend, self.scratch and self.scratch()
+        first = 0 if scratch is None else backend.pointer(scratch)
+        self.launch((first, *pointers), backend.stream())
+
+
+def _shared(layout: Layout) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The inputs that several problems share, and the smaller batch over which those vary."""
+    varying = [
+        tuple(size if step else 1 for size, step in zip(layout.batch, own, strict=False))
+        for own in layout.strides
+    ]
+    batch = max((x for x in varying if x != layout.batch), key=math.prod, default=None)
+    if batch is None:
+        return (), layout.batch
+    return tuple(k for k, x in enumerate(varying) if all(map(operator.le, x, batch))), batch
+
+
+class DeviceCall:
+    """Kernels with their layout and allocators, for any operands like those it was made from."""
+
+    def __init__(self, backend: Backend, task: Task, operands: Sequence[Array]) -> None:
+        assert isinstance(backend, CudaBackend)
+        slots, batch = slots_of(backend, operands), batch_of(operands)
+        self.backend, self.status = backend, task.status
+        self.source, self.layout = fused.source_of(task, slots), fused.layout_of(backend, operands)
+        self.allocators = [backend.allocator(batch + x.shape, x.dtype) for x in task.results(slots)]
+        self.packed = tuple(
+            _is_packed(self.layout, slot, strides)
+            for slot, strides in zip(slots, self.layout.strides, strict=True)
+        )
+        self.can_pack = any(self.packed) and fits_registers(backend, task, operands)
+
+    def _steps(self, packed: tuple[bool, ...]) -> Callable[[Sequence[int]], None]:
+        backend, layout, outputs = self.backend, self.layout, len(self.allocators)
+        (shared, few), inputs = _shared(layout), len(layout.strides)
+        kernel = kernels.cuda_kernel(self.source, len(layout.batch), shared, packed)
+        if not kernel.kept:
+            return _Step(backend, kernel.ptx[0], layout, outputs, kernel.thread_bytes)
+        kept, fewer = Slot(f"float{self.source.bits}", (kernel.kept, 1)), layout._replace(batch=few)
+        steps = [x * (size > 1) for x, size in zip(fewer.packed(kept), (*few, 2, 2), strict=True)]
+        whole = layout._replace(strides=(*layout.strides, tuple(steps)))
+        once = _Step(backend, kernel.ptx[0], fewer, 1, kernel.thread_bytes)
+        each = _Step(backend, kernel.ptx[1], whole, outputs, kernel.thread_bytes)
+        allocate = backend.allocator((math.prod(few), kernel.kept), kept.dtype)
+
+        def both(pointers: Sequence[int]) -> None:
+            between = allocate()
+            given = *pointers[:inputs], backend.pointer(between)
+            once(given)
+            each((*given, *pointers[inputs:]))
+
+        return both
+
+    @cached_property
+    def general(self) -> Callable[[Sequence[int]], None]:
+        return self._steps(())
+
+    @cached_property
+    def aligned(self) -> Callable[[Sequence[int]], None]:
+        return self._steps(self.packed) if self.can_pack else self.general
+
+    def __call__(self, operands: Sequence[Array], report: Report) -> Results:
+        backend, is_lean = self.backend, self.status and report is Report.NEVER
+        with backend.on_device():
+            results = tuple(map(operator.call, self.allocators[: -1 if is_lean else None]))
+            pointers = [*map(backend.pointer, (*operands, *results)), *[0] * is_lean]
+            is_odd = reduce(operator.or_, pointers) % _ALIGNED
+            (self.general if is_odd else self.aligned)(pointers)
+        return (*results, None) if is_lean else results
+
+
+def _is_packed(layout: Layout, slot: Slot, strides: Sequence[int]) -> bool:
+    """The stride of an axis of length 1 says nothing."""
+    pairs = zip((*layout.batch, *slot.shape), strides, layout.packed(slot), strict=True)
+    return all(size == 1 or own == usual for size, own, usual in pairs)
+
+
+class _ByColumns:
+    """Each right-hand side is a problem of its own, and so they share their matrix."""
+
+    def __init__(self, backend: Backend, task: Task, operands: Sequence[Array]) -> None:
+        self.at, self.slots = (
+            task.right_side(len(operands)),
+            task.results(slots_of(backend, operands)),
+        )
+        self.call = DeviceCall(backend, task, self._apart(operands))
+
+    def _apart(self, operands: Sequence[Array]) -> list[Array]:
+        return [
+            x.mT[..., None] if k == self.at else x[..., None, :, :] for k, x in enumerate(operands)
+        ]
+
+    def __call__(self, operands: Sequence[Array], report: Report) -> Results:
+        pairs = zip(self.call(self._apart(operands), report), self.slots, strict=True)
+        return tuple(
+            x if x is None else x[..., 0].mT if slot.is_floating else x[..., 0, :, :]
+            for x, slot in pairs
+        )
+
+
+class _SweepCall:
+    def __init__(self, backend: Backend, task: Task, operands: Sequence[Array]) -> None:
+        assert isinstance(backend, CudaBackend)
+        self.backend, slots, batch = backend, slots_of(backend, operands), batch_of(operands)
+        by_columns = matrices_of(task, operands) < MOST_THREADS
+        self.layout, self.trailing = sweeps.layout_of(backend, operands, by_columns)
+        self.kernel = kernels.cuda_sweep_kernel(
+            sweeps.source_of(task, slots), len(self.layout.batch)
+        )
+        self.result = backend.allocator(batch + slots[-1].shape, slots[-1].dtype)
+        self.codes = backend.allocator(
+            (*batch, 1, slots[-1].shape[1] if by_columns else 1), "int32"
+        )
+
+    @cached_property
+    def step(self) -> _Step:
+        size = self.kernel.thread_bytes + self.trailing[0] * self.kernel.step_bytes
+        return _Step(self.backend, self.kernel.ptx[0], self.layout, 1, size, self.trailing)
+
+    def __call__(self, operands: Sequence[Array], report: Report) -> Results:
+        with self.backend.on_device():
+            x, codes = self.result(), self.codes()
+            self.step(list(map(self.backend.pointer, (*operands, x, codes))))
+        return x, codes[..., :1]
+
+
+def plan(backend: Backend, task: Task, operands: Sequence[Array]) -> Plan:
+    slots = slots_of(backend, operands)
+    if task.operation.long:
+        return _SweepCall(backend, task, operands)
+    is_wide = _narrowed(task, slots, math.prod(batch_of(operands))) != slots
+    return (_ByColumns if is_wide else DeviceCall)(backend, task, operands)

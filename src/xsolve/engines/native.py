@@ -6,7 +6,7 @@ that short.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from xsolve.algorithms.vocabulary.arrays import (
     Array,
     Namespace,
     Results,
+    anywhere,
     counting,
     diagonal,
     filled,
@@ -25,6 +26,7 @@ from xsolve.algorithms.vocabulary.arrays import (
     on_diagonal,
     unpermuted,
 )
+from xsolve.algorithms.vocabulary.pivoting import parity
 from xsolve.compiler import llvm
 from xsolve.operation import Task, slots_of
 from xsolve_backends import Backend
@@ -77,14 +79,17 @@ class _Adapter:
     def lu(
         self, xp: Namespace, a: Array, *, pivot: bool, crout: bool
     ) -> tuple[Array, Array, Array]:
-        packed, perm, exchanges = self.vendor.lu(a)
-        pivots = diagonal(xp, packed)
-        # BLAS may skip a product with zero, so a NaN need not reach the diagonal by itself.
-        if self.backend.memory != "host":
-            clean = xp.all(xp.isfinite(packed), axis=-1, keepdims=True)
-            packed = xp.where(on_diagonal(xp, a, *a.shape[-2:]) & ~clean, xp.nan, packed)
-        elif self._has_tiny(xp, pivots) or not xp.isfinite(xp.sum(packed)):
-            return blocked.lu_factor(xp, a, pivot=True, crout=False)
+        if self.backend.memory == "host":
+            packed, perm, exchanges = self.vendor.lu(a)
+            # BLAS may skip a product with zero, so a NaN need not reach the diagonal by itself.
+            if self._has_tiny(xp, diagonal(xp, packed)) or not xp.isfinite(xp.sum(packed)):
+                return blocked.lu_factor(xp, a, pivot=True, crout=False)
+        else:
+            # Given a NaN, CUDA's LU may hang, or return finite factors.
+            bad, ones = anywhere(xp, ~xp.isfinite(a)), on_diagonal(xp, a, *a.shape[-2:])
+            packed, perm, exchanges = self.vendor.lu(xp.where(bad, xp.astype(ones, a.dtype), a))
+            overflowed = ones & ~xp.all(xp.isfinite(packed), axis=-1, keepdims=True)
+            packed = xp.where(bad | overflowed, xp.nan, packed)
         sign = xp.astype(1 - 2 * (exchanges[..., None, None] % 2), a.dtype)
         return packed, perm[..., None], sign
 
@@ -104,13 +109,7 @@ class _Adapter:
         packed, tau = (xp.astype(x, a.dtype, copy=False) for x in (packed, tau))
         if perm is None:
             return packed, tau[..., None], unpermuted(xp, a, a.shape[-1]), filled(xp, a, 1, 1, 1)
-        perm, index = perm[..., None], counting(xp, a, 0, a.shape[-1])
-        sign = filled(xp, a, 1, 1, 1)
-        if a.shape[-2] == a.shape[-1]:  # Only a determinant needs it.
-            crossed = (perm > perm.mT) & (index < index.mT)
-            inversions = xp.sum(xp.astype(crossed, xp.int8), axis=(-2, -1), keepdims=True)
-            sign = xp.where(inversions % 2 == 0, sign, -sign)
-        return packed, tau[..., None], perm, sign
+        return packed, tau[..., None], perm[..., None], parity(xp, a, perm[..., None])
 
     def apply_q(
         self, xp: Namespace, packed: Array, tau: Array, b: Array, *, adjoint: bool
@@ -123,19 +122,20 @@ class _Adapter:
         return xp.astype(wide, packed.dtype, copy=False)
 
 
-@lru_cache(maxsize=64)
 def routines_of(backend: Backend) -> Routines:
+    return _with_vendor(backend) if backend.may_call_vendor() else BLOCKED
+
+
+@lru_cache(maxsize=64)
+def _with_vendor(backend: Backend) -> Routines:
     assert backend.vendor is not None
     use = _Adapter(backend, backend.vendor)
-    reflections = use if backend.vendor.reflects else blocked
-    return BLOCKED._replace(
-        substitute=use.substitute,
-        lu=use.lu,
-        cholesky=use.cholesky,
-        householder=use.householder,
-        apply_q=reflections.apply_q,
-        build_q=reflections.build_q,
+    routines = BLOCKED._replace(
+        substitute=use.substitute, lu=use.lu, cholesky=use.cholesky, householder=use.householder
     )
+    if backend.vendor.reflects:
+        return routines._replace(apply_q=use.apply_q, build_q=use.build_q)
+    return routines._replace(apply_q=partial(blocked.in_panels, substitute=use.substitute))
 
 
 class NativeCall:

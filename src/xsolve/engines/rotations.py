@@ -205,11 +205,6 @@ def _corners(top: int, bottom: int, n: int, lower: int, upper: int) -> list[tupl
     ]
 
 
-@lru_cache(maxsize=4)
-def _device_table(backend: Backend, order: Order) -> Array:
-    return backend.asarray(_table(order))
-
-
 def _run_stages(
     backend: CudaBackend,
     order: Order,
@@ -220,7 +215,7 @@ def _run_stages(
 ) -> None:
     making, applying = map(kernels.cuda_pair_kernel, _sources(backend.dtype_name(work)))
     (m, n), count, length = work.shape[-2:], math.prod(work.shape[:-2]), parameters[0].shape[-2]
-    table, done = _device_table(backend, order), 0
+    table, done = backend.table(order, lambda: backend.asarray(_table(order))), 0
     for stage in order.stages if forward else reversed(order.stages):
         first, pairs = done if forward else length - done - len(stage), len(stage)
         done, left = done + pairs, min(stage.column) if make else 0

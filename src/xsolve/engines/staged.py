@@ -6,15 +6,16 @@ The program runs as on the eager engine, but its costly building blocks are kern
 from collections.abc import Sequence
 from functools import partial
 
-from xsolve.algorithms import gram_schmidt
-from xsolve.algorithms.drivers import blocked
+from xsolve.algorithms import gram_schmidt, householder
+from xsolve.algorithms.drivers import blocked, pivoted
 from xsolve.algorithms.drivers.setting import BLOCKED, Options, Routines
 from xsolve.algorithms.vocabulary.arrays import Array, Namespace, Results, padded, unpermuted
+from xsolve.algorithms.vocabulary.pivoting import parity
 from xsolve.operation import Operation, Task, like
 from xsolve_backends import Backend, get_backend
 from xsolve_backends.base import CudaBackend
 
-from . import eager, fused, native
+from . import eager, fused, gpu, native, probe
 from .fused import Report
 from .host import HostCall
 
@@ -23,6 +24,16 @@ _PANEL = Operation(
     lambda setting, a: gram_schmidt.factor(setting.xp, a, pivot=False)[:2],
     lambda options, a: [a, like(a, a.shape[1], a.shape[1])],
 )
+_REFLECTOR = Operation(
+    "reflector",
+    lambda setting, column: householder.reflector(setting.xp, column, bool(setting.options)),
+    lambda options, x: [like(x, 1, 1), like(x, x.shape[0] - 1, 1), like(x, 1, 1)],
+)
+_REFLECT = Operation(
+    "reflect_column",
+    lambda setting, *operands: pivoted.reflect_column(setting.xp, *operands),
+    lambda options, u, tau, column, size, *_: [tau, column, size],
+)
 
 
 def serves(backend: Backend, task: Task) -> bool:
@@ -30,9 +41,9 @@ def serves(backend: Backend, task: Task) -> bool:
     if operation.composite or operation.light or operation.long or backend.memory is None:
         return False
     method, pivot = task.options.method, task.options.pivot
-    return method == "givens" or (
-        method == "gram-schmidt" and not pivot and backend.memory == "host"
-    )
+    if backend.memory == "cuda":
+        return method == "givens" or (method == "householder" and pivot)
+    return method == "givens" or (method == "gram-schmidt" and not pivot)
 
 
 def _panel(calls: dict[object, HostCall], xp: Namespace, a: Array, *, pivot: bool) -> Results:
@@ -50,30 +61,50 @@ def _panel(calls: dict[object, HostCall], xp: Namespace, a: Array, *, pivot: boo
     return q[..., :m, :n], r[..., :n, :n], unpermuted(xp, a, n)
 
 
-class StagedCall:
-    def __init__(self, backend: Backend, task: Task) -> None:
-        from . import rotations
+def _householder(
+    backend: Backend, routines: Routines, xp: Namespace, a: Array, *, pivot: bool, lazy: bool
+) -> tuple[Array, Array, Array, Array]:
+    """On a GPU, whose vendor cannot pivot: two launches for each column, and no wait."""
+    if not pivot or a.shape[-2] < 2:
+        return routines.householder(xp, a, pivot=pivot, lazy=lazy)
+    calls: dict[object, gpu.DeviceCall] = {}
 
-        self.backend, self.task = backend, task
-        # On the host, the many small steps between kernels are the quickest in NumPy.
-        self.worker = get_backend("numpy") if backend.memory == "host" else backend
-        routines: Routines = native.routines_of(self.worker) if self.worker.vendor else BLOCKED
-        on = (
-            rotations.OnDevice(backend)
-            if backend.memory == "cuda" and isinstance(backend, CudaBackend)
-            else rotations.OnHost(backend)
-        )
-        self.routines = routines._replace(givens=on.factor, rotate=on.rotate)
-        if backend.memory == "host":
-            parts = {"panel": partial(_panel, {}), "substitute": routines.substitute}
-            self.routines = self.routines._replace(
-                gram_schmidt=partial(blocked.gram_schmidt_factor, **parts)
-            )
+    def run(task: Task, *operands: Array) -> Results:
+        key = task, *map(backend.strides, operands)
+        if key not in calls:
+            calls[key] = gpu.DeviceCall(backend, task, operands)
+        return calls[key](operands, Report.NEVER)
+
+    tasks = Task(_REFLECTOR, lazy), Task(_REFLECT, None)
+    packed, tau, perm = pivoted.factor(
+        xp, backend.materialize(a), *(partial(run, x) for x in tasks)
+    )
+    return packed, tau, perm, parity(xp, a, perm)
+
+
+class StagedCall:
+    def __init__(self, backend: Backend, task: Task, operands: Sequence[Array]) -> None:
+        self.backend, self.task, self.panel = backend, task, partial(_panel, {})
+        self.has_vendor = bool(backend.vendor) and not probe.verdicts.get((backend, "native"))
 
     def __call__(self, operands: Sequence[Array], report: Report) -> Results:
-        if self.worker is self.backend:
-            return eager.run(self.backend, self.task, operands, self.routines)
-        arrays = list(map(self.backend.to_numpy, operands))
-        return tuple(
-            map(self.backend.from_host, eager.run(self.worker, self.task, arrays, self.routines))
+        from .rotations import OnDevice, OnHost
+
+        backend = self.backend
+        if backend.memory == "cuda":
+            assert isinstance(backend, CudaBackend)
+            routines = native.routines_of(backend) if self.has_vendor else BLOCKED
+            device, reflections = OnDevice(backend), partial(_householder, backend, routines)
+            routines = routines._replace(
+                givens=device.factor, rotate=device.rotate, householder=reflections
+            )
+            return eager.run(backend, self.task, operands, routines)
+        # On the host, the many small steps between kernels are the quickest in NumPy.
+        worker, host = get_backend("numpy"), OnHost(backend)
+        routines = native.routines_of(worker)
+        blocks = partial(
+            blocked.gram_schmidt_factor, panel=self.panel, substitute=routines.substitute
         )
+        routines = routines._replace(givens=host.factor, rotate=host.rotate, gram_schmidt=blocks)
+        results = eager.run(worker, self.task, list(map(backend.to_numpy, operands)), routines)
+        return tuple(map(backend.from_host, results))

@@ -58,15 +58,16 @@ class Cut(NamedTuple):
         return xp.full((1,) * like.ndim, value, dtype=dtype, device=xp.device(like))
 
 
+def applies(task: Task) -> bool:
+    options = task.options
+    return task.operation.tall is not None and not (
+        options.method == "gram-schmidt" or options.bandwidth or options.complete
+    )
+
+
 def cut_for(backend: Backend, task: Task, operands: Sequence[Array], engine: str) -> Cut | None:
     """How to cut the matrix, if it goes as a tree."""
-    options = task.options
-    if (
-        not task.operation.tall
-        or options.method == "gram-schmidt"
-        or options.bandwidth
-        or options.complete
-    ):
+    if not applies(task):
         return None
     slots = slots_of(backend, operands)
     size, (m, n) = task.size(slots), slots[0].shape
@@ -85,7 +86,7 @@ def cut_for(backend: Backend, task: Task, operands: Sequence[Array], engine: str
     if engine == "fused" or matrices >= _MANY_MATRICES:
         is_tree = fused.too_large(task, slots) is not None
     elif matrices >= _FEWEST_COMPILED:
-        is_tree = m != height and m > (n if options.floor == "operand" else 2 * n)
+        is_tree = m != height and m > (n if task.options.floor == "operand" else 2 * n)
     else:
         is_tree = m > _MOST_ROWS_WHOLE
     return Cut(backend, height) if is_tree and matrices else None

@@ -9,14 +9,16 @@ from .fuse import Fused
 from .operation import Traced
 from .patterns import Pattern
 
-_in_graphs: list[Traced] = []
-"""A compiled graph may run at any later time."""
+
+class _InGraphs:
+    """A compiled graph may run at any later time. The compiler can look an attribute up."""
 
 
 def _traced(name: str, *flat: Any) -> str:
     pattern = tuple(tuple(flat[k + 1 : k + 1 + flat[k]]) for k in _starts(flat))
-    _in_graphs.append(Fused.known[name]._traced(get_backend("torch", "cpu"), pattern))
-    return _in_graphs[-1].name
+    traced = Fused.known[name]._traced(get_backend("torch", "cpu"), pattern)
+    setattr(_InGraphs, attribute := f"traced_{id(traced)}", traced)
+    return attribute
 
 
 def _starts(flat: tuple[Any, ...]) -> list[int]:
@@ -32,4 +34,4 @@ _constant = as_constant(_traced)
 def traced_in_graph(name: str, pattern: Pattern) -> Traced:
     """The compiler passes an object that is no constant only as an argument of its own."""
     flat = [x for facts in pattern for x in (len(facts), *map(pinned, facts))]
-    return Traced.known[_constant(name, *flat)]
+    return getattr(_InGraphs, _constant(name, *flat))  # type: ignore[no-any-return]

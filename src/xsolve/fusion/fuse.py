@@ -94,7 +94,7 @@ class Fused:
             for k, x in enumerate(operands):
                 if isinstance(x, (float, complex)):
                     operands[k] = as_array(backend, x, traced.inputs[k][1])
-        results = perform(FUSED, tuple(operands), self._engine, True, name=traced.name)
+        results = perform(FUSED, tuple(operands), self._engine, traced.checks, name=traced.name)
         return rebuilt(traced.structure, results)
 
     def _request(self, *args: Any, **kwargs: Any) -> tuple[given.Request, str]:

@@ -33,6 +33,7 @@ class Traced:
         """`inputs` has the number of axes and the dtype of each; `ranks` are the results'."""
         self.recording, self.inputs = recording, inputs
         self.structure, self.dtype = structure, dtype
+        self.checks = bool(recording.diagnosis.solvers)
         self.axes = [(NUMBER, ROW, MATRIX)[rank] for rank in ranks]
         self.name = f"{recording!r}-{next(_numbers)}"
         """What a compiled graph knows it by."""

@@ -1,6 +1,6 @@
 """Determinants, from the matrix or from its stored factors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,7 @@ from xsolve.calls.operands import (
 from xsolve.calls.perform import perform, performs
 from xsolve.compiler.slots import Shape
 from xsolve.operation import (
+    CODE,
     Driver,
     Gradients,
     Operation,
@@ -194,6 +195,33 @@ SLOGDET = Operation(
     factored=stored.by_way_of_factors(STORED_SLOGDET),
     lapack=methods.lapack_lacks,
 )
+
+
+def _with_info(plain: Operation, finish: Callable[..., Results], *axes: Axes) -> Operation:
+    """The same with a status, for callers who must know of a pivot that fails or is in doubt."""
+
+    def program(setting: Setting, a: Array) -> Results:
+        factors = factorize(setting, a, stored=True)
+        return *finish(factors), factors.info
+
+    def rule(setting: Setting, operands: Results, results: Results, g: Results) -> Gradients:
+        assert plain.rule is not None
+        return plain.rule(setting, operands, results[: len(axes)], g[: len(axes)])
+
+    operation: Operation = Operation(
+        f"{plain.name}_with_info",
+        program,
+        results=lambda options, a: [*plain.results(options, a), CODE],
+        read=lambda operands: _request(operation, operands, "lu", *axes),
+        diagnosis=methods.diagnosis,
+        rule=rule,
+        lapack=methods.lapack_lacks,
+    )
+    return operation
+
+
+DET_WITH_INFO = _with_info(DET, _det, NUMBER)
+SLOGDET_WITH_INFO = _with_info(SLOGDET, _slogdet, NUMBER, NUMBER)
 ABS_DET = stored.member(
     ".abs_det",
     lambda f: (determinant.product(f.setting.xp, modulus(f.setting.xp, f.pivots())),),

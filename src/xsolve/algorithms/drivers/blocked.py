@@ -109,7 +109,14 @@ def cholesky_factor(xp: Namespace, a: Array) -> Array:
     return beside(xp, [left, above(xp, [filled(xp, a, half, n - half), right])])
 
 
-def _reflect_together(xp: Namespace, panel: Array, tau: Array, b: Array, adjoint: bool) -> Array:
+def _reflect_together(
+    xp: Namespace,
+    panel: Array,
+    tau: Array,
+    b: Array,
+    adjoint: bool,
+    substitute: Callable[..., Array] = substitute,
+) -> Array:
     """Apply a panel's reflections at once: H₁ H₂ ⋯ = 1 − V T Vᴴ.
 
     T solves (1 + diag(τ)·N) T = diag(τ), where N is the strict upper triangle of Vᴴ V.
@@ -146,14 +153,26 @@ def householder_factor(
 
 
 def apply_q(xp: Namespace, packed: Array, tau: Array, b: Array, *, adjoint: bool) -> Array:
+    is_small = tau.shape[-2] <= PLAIN or b.shape[-1] < _TALL_PANEL
+    return (householder.apply_q if is_small else in_panels)(xp, packed, tau, b, adjoint=adjoint)
+
+
+def in_panels(
+    xp: Namespace,
+    packed: Array,
+    tau: Array,
+    b: Array,
+    *,
+    adjoint: bool,
+    substitute: Callable[..., Array] = substitute,
+) -> Array:
+    """Q b or Qᴴ b, a panel of reflections at a time."""
     steps = tau.shape[-2]
-    if steps <= PLAIN or b.shape[-1] < _TALL_PANEL:
-        return householder.apply_q(xp, packed, tau, b, adjoint=adjoint)
     starts = range(0, steps, _panel_width(steps))
     for start in starts if adjoint else reversed(starts):
         span = slice(start, min(steps, start + starts.step))
         panel, below = packed[..., start:, span], b[..., start:, :]
-        below = _reflect_together(xp, panel, tau[..., span, :], below, adjoint)
+        below = _reflect_together(xp, panel, tau[..., span, :], below, adjoint, substitute)
         b = above(xp, [b[..., :start, :], below])
     return b
 

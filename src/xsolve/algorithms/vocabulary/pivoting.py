@@ -42,3 +42,13 @@ def permute(xp: Namespace, a: Array, perm: Array) -> Array:
 def inverted(xp: Namespace, perm: Array) -> Array:
     """The permutation that undoes `perm`."""
     return xp.argsort(perm, axis=-2)
+
+
+def parity(xp: Namespace, a: Array, perm: Array) -> Array:
+    """The sign of a permutation of the columns of `a`; or 1 if `a` has no determinant."""
+    sign, index = filled(xp, a, 1, 1, 1), counting(xp, a, 0, a.shape[-1])
+    if a.shape[-2] != a.shape[-1]:
+        return sign
+    crossed = (perm > perm.mT) & (index < index.mT)
+    inversions = xp.sum(xp.astype(crossed, xp.int8), axis=(-2, -1), keepdims=True)
+    return xp.where(inversions % 2 == 0, sign, -sign)

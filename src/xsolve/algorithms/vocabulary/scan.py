@@ -56,7 +56,7 @@ def scan(
     lead: int = 0,
     reverse: bool = False,
 ) -> tuple[Results, Results]:
-    """Take steps −`lead`, ..., n − 1. Returns the last state, and the columns of steps from 0 on."""
+    """Take steps −`lead`, ..., n − 1. Returns the last state, and the columns from step 0 on."""
     if not isinstance(n, int):
         return xp.sweep(step, state, streams, lead, reverse)  # type: ignore[no-any-return]
     steps = range(-max(lead, not n), n)

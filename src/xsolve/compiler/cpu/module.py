@@ -63,15 +63,7 @@ class _LoopedBody:
         self.program, self.looped, self.arena = program, looped, looped.arena
 
     def _move(self, out: Emitter, k: int, operand: Tiles | Entries) -> None:
-        inputs, spare = self.program.inputs, self.arena.size
-        if k < len(inputs):
-            # A component that nothing reads lands on a spare entry past the end.
-            nodes = [self.looped.inputs.get((k, part)) for part in range(inputs[k].components)]
-            unread = [spare] * (inputs[k].shape[0] * inputs[k].shape[1])
-            parts = [self.arena.places(node) if node else unread for node in nodes]
-        else:
-            parts = [self.arena.places(node) for node in self.program.results[k - len(inputs)]]
-        places = [place for entry in zip(*parts, strict=True) for place in entry]
+        inputs, spare, places = self.program.inputs, self.arena.size, self.looped.places(k)
         table = self.looped.record([x * out.nbytes for x in operand.in_memory_order(places, spare)])
 
         def visit(

@@ -71,14 +71,9 @@ def lower(swept: Swept, processor: Processor, lanes: int) -> tuple[str, int, int
     )
     memory = _Memory(out, swept, layout, arena)
 
-    def sweeps(of_right_side: bool) -> None:
-        for sweep in swept.traced.sweeps:
-            if (right in sweep.reads) == of_right_side:
-                swept.emit(out, memory, sweep, n)
-
     def right_side(k: Index) -> None:
         memory.shifts[right:] = (out.times(k, step) for step in steps)
-        sweeps(True)
+        swept.emit_all(out, memory, n, of_right_side=True)
 
     def group(problem: str, failed: str) -> tuple[str, list[str]]:
         moved = out.value(f"icmp eq i64 {problem}, {first}")
@@ -99,7 +94,7 @@ def lower(swept: Swept, processor: Processor, lanes: int) -> tuple[str, int, int
                     )
                     moved = out.value(f"or i1 {moved}, {differs}")
                 out.do(f"store ptr {pointer}, ptr {place}")
-        out.when(moved, lambda: sweeps(False))
+        out.when(moved, lambda: swept.emit_all(out, memory, n, of_right_side=False))
         out.loop(count, right_side)
         status = out.value(f"fptosi {out.vector} {swept.status(out, memory)} to {out.wide('i32')}")
         for lane, own in enumerate(problems):

@@ -2,25 +2,28 @@
 
 import ctypes
 import importlib
+import struct
+import sys
+import threading
 from collections.abc import Sequence
 from typing import Any
 
 from .. import llvm
-from ..layout import Layout
 from ..processor import THREADS_PER_BLOCK
 
+_BINDINGS = "cuda.bindings.driver"
 _MOST_BLOCKS = 2**31 - 1
 
 
-class DriverError(RuntimeError):
-    """The driver is missing, or refused a call."""
+class DeviceFailure(RuntimeError):
+    """The driver is missing or refused a call; or an engine does not work on a GPU."""
 
 
 def driver() -> Any:
     try:
-        return importlib.import_module("cuda.bindings.driver")
+        return sys.modules.get(_BINDINGS) or importlib.import_module(_BINDINGS)
     except ImportError as error:
-        raise DriverError(
+        raise DeviceFailure(
             f'the CUDA bindings are missing ({error}); pip install "xsolve[cuda]" adds them'
         ) from error
 
@@ -31,18 +34,10 @@ def _call(name: str, *arguments: Any) -> Any:
     try:
         status, *results = getattr(api, name)(*arguments)
     except (RuntimeError, OSError, TypeError, ValueError) as error:
-        raise DriverError(f"{name} failed: {error}") from error
+        raise DeviceFailure(f"{name} failed: {error}") from error
     if status != api.CUresult.CUDA_SUCCESS:
-        raise DriverError(f"{name} returned {getattr(status, 'name', status)}")
+        raise DeviceFailure(f"{name} returned {getattr(status, 'name', status)}")
     return results[0] if results else None
-
-
-def parameters(layout: Layout, pointers: Sequence[int]) -> list[int]:
-    """In the order that `cuda` describes. `pointers` are the inputs' and then the outputs'."""
-    values = list(layout.batch[1:])
-    for pointer, strides in zip(pointers, layout.strides, strict=False):
-        values += [pointer, *strides]
-    return [*values, *pointers[len(layout.strides) :]]
 
 
 class Device:
@@ -50,11 +45,11 @@ class Device:
 
     def __init__(self, ordinal: int) -> None:
         _call("cuInit", 0)
-        self._context = _call("cuDevicePrimaryCtxRetain", _call("cuDeviceGet", ordinal))
+        self.context = _call("cuDevicePrimaryCtxRetain", _call("cuDeviceGet", ordinal))
         # Modules are never unloaded: a stream or a captured graph may still refer to them.
         self._functions: dict[bytes, tuple[Any, Any]] = {}
 
-    def _function(self, ptx: bytes) -> Any:
+    def function(self, ptx: bytes) -> Any:
         if ptx not in self._functions:
             with llvm.lock:
                 if ptx not in self._functions:
@@ -62,18 +57,38 @@ class Device:
                     self._functions[ptx] = module, _call("cuModuleGetFunction", module, b"kernel")
         return self._functions[ptx][1]
 
-    def launch(self, ptx: bytes, count: int, values: Sequence[int], stream: int) -> None:
-        """Queue one thread for each of `count` matrices. Nothing waits for them."""
-        blocks = -(-count // THREADS_PER_BLOCK)
+
+class Launch:
+    """A kernel with its grid and its parameters, of which only some change from call to call."""
+
+    def __init__(
+        self, device: Device, ptx: bytes, threads: int, values: Sequence[int | None]
+    ) -> None:
+        """`values` follow the number of threads. Each call gives those that are None."""
+        blocks = -(-threads // THREADS_PER_BLOCK)
         if blocks > _MOST_BLOCKS:
-            raise ValueError(f"A batch of {count:,} matrices is beyond one launch. Split it.")
-        words = (ctypes.c_int64 * len(values))(*values)
-        first = ctypes.addressof(words)
-        addresses = (ctypes.c_void_p * len(values))(*range(first, first + 8 * len(values), 8))
-        _call("cuCtxPushCurrent", self._context)
+            raise ValueError(f"A batch of {threads:,} matrices is beyond one launch. Split it.")
+        self._device, self._ptx, self._function = device, ptx, None
+        self._grid = blocks, 1, 1, THREADS_PER_BLOCK, 1, 1, 0
+        values = [threads, *values]
+        # The driver takes each parameter by its address, so those that change can lie together.
+        order = sorted(range(len(values)), key=lambda k: values[k] is not None)
+        self._words = (ctypes.c_int64 * len(values))(*(values[k] or 0 for k in order))
+        self._addresses = (ctypes.c_void_p * len(values))()
+        for place, k in enumerate(order):
+            self._addresses[k] = ctypes.addressof(self._words) + 8 * place
+        self._pack = struct.Struct(f"{values.count(None)}Q").pack_into
+        self._table, self._lock = ctypes.addressof(self._addresses), threading.Lock()
+
+    def __call__(self, pointers: Sequence[int], stream: int) -> None:
+        """Queue the threads. Nothing waits for them."""
+        _call("cuCtxPushCurrent", self._device.context)
         try:
-            function, shape = self._function(ptx), (blocks, 1, 1, THREADS_PER_BLOCK, 1, 1)
+            if self._function is None:
+                self._function = self._device.function(self._ptx)
             queue = driver().CUstream(stream)
-            _call("cuLaunchKernel", function, *shape, 0, queue, ctypes.addressof(addresses), 0)
+            with self._lock:  # The driver has copied the parameters when it returns.
+                self._pack(self._words, 0, *pointers)
+                _call("cuLaunchKernel", self._function, *self._grid, queue, self._table, 0)
         finally:
             _call("cuCtxPopCurrent")

@@ -1,23 +1,44 @@
-"""The CUDA target: the unrolled lowering with one lane, which is one matrix for each thread.
+"""The CUDA target: the lowerings with one lane, which is one matrix for each thread.
 
-The kernel's parameters, all 64 bits wide, are the number of matrices; the sizes of the batch's axes
-but the first; for each input its pointer and its strides in bytes (one for each axis of the batch,
-then rows and columns); and for each output its pointer. Outputs are contiguous. The pointer of a
-status output may be null.
+A program that fits in a thread's registers is unrolled. A larger one is looped over scratch in
+global memory, where the 32 threads of a warp keep each entry side by side, and so reach it in one
+transaction. What depends only on shared inputs may be a kernel of its own, which leaves its results
+as one more input for the rest.
 """
 
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from ..lowering import unrolled
 from ..lowering.emitter import Emitter, Index
-from ..slots import ITEM_SIZES, Slot
-from ..tracing.graph import Node
+from ..lowering.looped import Looped
+from ..processor import WARP
+from ..slots import Slot
+from ..tracing.graph import Node, is_truth, steady_nodes
 from ..tracing.trace import Program
-from .threads import GLOBAL, for_each_thread, module
+from . import operands
+from .operands import Matrix
+from .threads import GLOBAL, for_each_problem, for_each_thread, module
 
 _MOST_OPERATIONS = 30_000
 _REGISTERS_FOR_VALUES = 180
 """Of a thread's 255. `ptxas` needs the others for addresses, division and its own reordering."""
+_REGISTERS_FOR_TILES = 32
+_WORTH_A_LAUNCH = 0.25
+"""The part of the work that must be shared."""
+
+Write = Callable[[int, Callable[[Matrix], None]], None]
+"""Hands an output's matrix to a function, unless the caller does not want that output."""
+
+
+class Lowered(NamedTuple):
+    texts: list[str]
+    """One module; or one for the shared inputs, and one for the rest."""
+    kept: int
+    """Numbers that the first leaves for the second."""
+    thread_bytes: int
+    """Of scratch memory."""
 
 
 def fit(program: Program) -> unrolled.Unrolled | None:
@@ -31,67 +52,128 @@ def fit(program: Program) -> unrolled.Unrolled | None:
     return flat if max(flat.most_live(words), inputs) <= _REGISTERS_FOR_VALUES else None
 
 
-def _element(out: Emitter, slot: Slot) -> str:
-    return out.scalar if slot.is_floating else f"i{8 * ITEM_SIZES[slot.dtype]}"
+class _InRegisters:
+    thread_bytes = 0
+
+    def __init__(self, flat: unrolled.Unrolled, shared: set[int]) -> None:
+        self.flat, steady = flat, steady_nodes(flat.nodes, shared)
+        self.steady = [node for node in flat.nodes if node in steady]
+        computed = {node for node in steady if node.args}
+        if len(computed) < _WORTH_A_LAUNCH * flat.operations:
+            computed = set()
+        rest = [node for node in flat.nodes if node not in computed]
+        needed = {arg for node in rest for arg in node.args}.union(*flat.results)
+        self.rest = [node for node in rest if node in needed]
+        self.kept = [node for node in self.steady if node in computed and node in needed]
+
+    def run(self, out: Emitter, work: Callable[[str], None]) -> list[str]:
+        for_each_thread(out, work)
+        return []
+
+    def once(self, out: Emitter, inputs: list[Matrix], write: Write) -> None:
+        values: dict[Node, str] = {}
+        unrolled.emit(out, self.steady, values, lambda k, position: inputs[k].number(position))
+        one, zero = out.constant(1.0), out.constant(0.0)
+        numbers = [
+            out.operation("select", values[node], one, zero) if is_truth(node) else values[node]
+            for node in self.kept
+        ]
+        write(0, partial(Matrix.store_numbers, values=numbers))
+
+    def each(self, out: Emitter, inputs: list[Matrix], write: Write) -> None:
+        values = {node: inputs[-1].number(k) for k, node in enumerate(self.kept)}
+        for node in filter(is_truth, self.kept):
+            values[node] = out.operation("ne", values[node], out.constant(0.0))
+        unrolled.emit(out, self.rest, values, lambda k, position: inputs[k].number(position))
+        for k, result in enumerate(self.flat.results):
+            write(k, partial(Matrix.store_numbers, values=[values[node] for node in result]))
 
 
-def _coordinates(out: Emitter, index: str, axes: int) -> list[str]:
-    coordinates = []
-    for axis in reversed(range(1, axes)):
-        coordinates.append(out.value(f"urem i64 {index}, %size{axis}"))
-        index = out.value(f"udiv i64 {index}, %size{axis}")
-    return [index, *reversed(coordinates)]
+class _InScratch:
+    def __init__(self, program: Program, shared: set[int]) -> None:
+        looped = Looped(program, 1, _REGISTERS_FOR_TILES, shared, WARP)
+        if shared and looped.steady_work < _WORTH_A_LAUNCH * (looped.work + looped.steady_work):
+            looped, shared = Looped(program, 1, _REGISTERS_FOR_TILES, set(), WARP), set()
+        self.program, self.looped, self.shared = program, looped, shared
+        self.kept = looped.arena.kept() if shared else []
+        self.thread_bytes = (looped.arena.size + 1) * program.bits // 8
+
+    def run(self, out: Emitter, work: Callable[[str], None]) -> list[str]:
+        def with_arena(thread: str, problem: str) -> None:
+            lane = out.value(f"and i64 {thread}, {WARP - 1}")
+            warp = out.times(out.value(f"sub i64 {thread}, {lane}"), self.thread_bytes)
+            own = out.offset("%scratch", out.add(warp, out.times(lane, out.nbytes)), GLOBAL)
+            out.do(f"%arena = addrspacecast {GLOBAL} {own} to ptr")
+            work(problem)
+
+        for_each_problem(out, with_arena)
+        return self.looped.definitions()
+
+    def _move(self, out: Emitter, places: Sequence[int], inward: bool, matrix: Matrix) -> None:
+        table = self.looped.record([place * self.looped.entry_bytes for place in places])
+        (m, n), parts = matrix.slot.shape, matrix.slot.components
+
+        def entry(i: Index, j: Index) -> None:
+            first = out.add(out.times(out.add(out.times(i, n), j), parts), table)
+            for part in range(parts):
+                address = out.offset("%arena", out.word("@words", out.add(first, part)))
+                if inward:
+                    out.do(f"store {out.scalar} {matrix.load(i, j, part)}, ptr {address}")
+                else:
+                    matrix.store(i, j, part, out.value(f"load {out.scalar}, ptr {address}"))
+
+        if places:
+            out.loop(m, lambda i: out.loop(n, partial(entry, i)))
+
+    def _read(self, out: Emitter, inputs: list[Matrix], steady: bool) -> None:
+        for k in sorted({k for k, _ in self.looped.inputs}):
+            if (k in self.shared) == steady:
+                self._move(out, self.looped.places(k), True, inputs[k])
+
+    def once(self, out: Emitter, inputs: list[Matrix], write: Write) -> None:
+        self._read(out, inputs, steady=True)
+        self.looped.emit(out, steady=True)
+        write(0, partial(self._move, out, self.kept, False))
+
+    def each(self, out: Emitter, inputs: list[Matrix], write: Write) -> None:
+        self._move(out, self.kept, True, inputs[-1])
+        self._read(out, inputs, steady=False)
+        self.looped.emit(out, steady=False)
+        for k in range(len(self.program.outputs)):
+            places = self.looped.places(len(self.program.inputs) + k)
+            write(k, partial(self._move, out, places, False))
 
 
-def _solve_one(
-    out: Emitter, program: Program, flat: unrolled.Unrolled, status: bool, axes: int, index: str
-) -> None:
-    coordinates, matrices = _coordinates(out, index, axes), []
-    for k in range(len(program.inputs)):
-        offset: Index = 0
-        for axis, coordinate in enumerate(coordinates):
-            offset = out.add(offset, out.times(coordinate, f"%stride{k}.{axis}"))
-        matrices.append(out.offset(f"%input{k}", offset, GLOBAL))
+def lower(
+    program: Program,
+    status: bool,
+    axes: int,
+    shared: Sequence[int] = (),
+    packed: Sequence[bool] = (),
+) -> Lowered:
+    """For a batch with so many axes. If `packed` says which inputs are, all outputs are too."""
+    flat = fit(program)
+    body = _InRegisters(flat, set(shared)) if flat else _InScratch(program, set(shared))
+    kept = (Slot(f"float{program.bits}", (len(body.kept), 1)),) if body.kept else ()
 
-    def load(k: int, position: int) -> str:
-        slot = program.inputs[k]
-        entry, component = divmod(position, slot.components)
-        i, j = divmod(entry, slot.shape[1])
-        offset = out.add(out.times(i, f"%stride{k}.{axes}"), out.times(j, f"%stride{k}.{axes + 1}"))
-        address = out.offset(matrices[k], out.add(offset, component * out.nbytes), GLOBAL)
-        element = _element(out, slot)
-        value = out.value(f"load {element}, {GLOBAL} {address}")
-        if element == out.scalar:
-            return value
-        return out.value(f"sitofp {element} {value} to {out.scalar}")
+    def kernel(inputs: Sequence[Slot], outputs: Sequence[Slot], is_last: bool) -> str:
+        out = Emitter(program.bits, 1)
 
-    def store(k: int) -> None:
-        slot = program.outputs[k]
-        element, item = _element(out, slot), ITEM_SIZES[slot.dtype] // slot.components
-        matrix = out.offset(f"%output{k}", out.times(index, slot.nbytes), GLOBAL)
-        for position, value in enumerate(results[k]):
-            if element != out.scalar:
-                value = out.value(f"fptosi {out.scalar} {value} to {element}")
-            address = out.offset(matrix, position * item, GLOBAL)
-            out.do(f"store {element} {value}, {GLOBAL} {address}")
+        def work(problem: str) -> None:
+            def write(k: int, store: Callable[[Matrix], None]) -> None:
+                name, is_status = f"%output{k}", status and is_last and k == len(outputs) - 1
+                matrix = Matrix.contiguous(out, outputs[k], name, problem, bool(packed))
+                if is_status:
+                    out.when(out.value(f"icmp ne {GLOBAL} {name}, null"), partial(store, matrix))
+                else:
+                    store(matrix)
 
-    values: dict[Node, str] = {}
-    unrolled.emit(out, flat.nodes, values, load)
-    results = [[values[node] for node in result] for result in flat.results]
-    last = len(results) - 1
-    for k in range(len(results) - status):
-        store(k)
-    if status:
-        out.when(out.value(f"icmp ne {GLOBAL} %output{last}, null"), lambda: store(last))
+            matrices = operands.inputs_of(out, inputs, problem, axes, packed)
+            (body.each if is_last else body.once)(out, matrices, write)
 
+        definitions = body.run(out, work)
+        return module(out, operands.parameters(axes, len(inputs), len(outputs)), definitions)
 
-def lower(program: Program, flat: unrolled.Unrolled, status: bool, axes: int) -> str:
-    """The LLVM module, for a batch with so many axes."""
-    out = Emitter(program.bits, 1)
-    for_each_thread(out, partial(_solve_one, out, program, flat, status, axes))
-    parameters = [f"i64 %size{axis}" for axis in range(1, axes)]
-    for k in range(len(program.inputs)):
-        parameters.append(f"{GLOBAL} noalias readonly %input{k}")
-        parameters += [f"i64 %stride{k}.{axis}" for axis in range(axes + 2)]
-    parameters += [f"{GLOBAL} noalias %output{k}" for k in range(len(program.outputs))]
-    return module(out, parameters)
+    texts = [kernel(program.inputs, kept, False)] if kept else []
+    texts.append(kernel(program.inputs + kept, program.outputs, True))
+    return Lowered(texts, len(body.kept), body.thread_bytes)

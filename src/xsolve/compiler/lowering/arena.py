@@ -55,11 +55,13 @@ class Arena:
                     self._note(time, access, statement.extent, exact=True)
         # What later groups need again must outlive this one.
         again = {read.node for s in statements if not s.steady for read in s.reads}
-        for node in again & split.steady & split.stored:
+        self._kept = again & split.steady & split.stored
+        for node in self._kept:
             self._note(end, Access(node), node.shape, exact=False)
         for result in program.results:
             for part in result:
                 self._note(end, through_view(Access(part)), part.shape, exact=False)
+        self._kept |= split.steady.intersection(part for parts in program.results for part in parts)
 
         reusing = [self._reuse(time, statement) for time, statement in enumerate(statements)]
         for statement, place in zip(statements, reusing, strict=True):
@@ -145,3 +147,7 @@ class Arena:
             for i in range(node.shape[0])
             for j in range(node.shape[1])
         ]
+
+    def kept(self) -> list[int]:
+        """The places in which the steady statements leave something for the others."""
+        return sorted({place for node in self._kept for place in self.places(node)})

@@ -51,19 +51,23 @@ class Routine:
 
 
 class Looped:
-    def __init__(self, program: Program, lanes: int, registers: int, shared: set[int]) -> None:
+    def __init__(
+        self, program: Program, lanes: int, registers: int, shared: set[int], threads: int = 1
+    ) -> None:
+        """So many `threads` interleave their arenas, entry by entry."""
         split = Splitter(program, shared)
         self.program, self.arena = program, Arena(program, split)
         # Two registers to an entry share the cost of loops and calls, while the cache holds them.
-        if 2 * self.arena.size * lanes * program.bits // 8 <= _FIRST_LEVEL_CACHE:
+        if threads == 1 and 2 * self.arena.size * lanes * program.bits // 8 <= _FIRST_LEVEL_CACHE:
             lanes, registers = 2 * lanes, registers // 2
         self.lanes, self.registers = lanes, registers
-        self.entry_bytes = lanes * program.bits // 8
+        self.entry_bytes = threads * lanes * program.bits // 8
         self.inputs = {node.attr: node for node in split.nodes if node.op == "input"}
         self.words: list[int] = []
         self.numbers: list[float] = []
         self._tables: dict[tuple[Node, bool], int] = {}
         self.work = sum(_work(s) for s in split.statements if not s.steady)
+        self.steady_work = sum(_work(s) for s in split.statements if s.steady)
         self.steps = max(1, sum(not s.steady for s in split.statements))
 
         calls = [self._arguments(statement) for statement in split.statements]
@@ -92,6 +96,17 @@ class Looped:
                 word for step, statement in pairs if statement.steady == steady for word in step
             ]
             self._scripts[steady] = self.record(words), len(self.words)
+
+    def places(self, k: int) -> list[int]:
+        """Of each number of an input or output. What nothing reads lands just past the arena."""
+        inputs, arena = self.program.inputs, self.arena
+        if k < len(inputs):
+            nodes = [self.inputs.get((k, part)) for part in range(inputs[k].components)]
+            unread = [arena.size] * (inputs[k].shape[0] * inputs[k].shape[1])
+            parts = [arena.places(node) if node else unread for node in nodes]
+        else:
+            parts = [arena.places(node) for node in self.program.results[k - len(inputs)]]
+        return [place for entry in zip(*parts, strict=True) for place in entry]
 
     def record(self, words: Sequence[int]) -> int:
         """Add integers to the module's table, and return their position."""

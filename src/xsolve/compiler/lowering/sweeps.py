@@ -74,7 +74,13 @@ class Swept:
         fill = [out.constant(float(stream.fill)), out.constant(0.0)][:count] * len(array.rows)
         return out.when(out.value(f"and i1 {bounds[0]}, {bounds[1]}"), present, fill)
 
-    def emit(self, out: Emitter, memory: Memory, sweep: Sweep, n: str) -> None:
+    def emit_all(self, out: Emitter, memory: Memory, n: str, of_right_side: bool) -> None:
+        """The sweeps that read the last operand, or the others."""
+        for sweep in self.traced.sweeps:
+            if (self.operands - 1 in sweep.reads) == of_right_side:
+                self._emit(out, memory, sweep, n)
+
+    def _emit(self, out: Emitter, memory: Memory, sweep: Sweep, n: str) -> None:
         traced = self.traced
         starts = dict(
             zip(

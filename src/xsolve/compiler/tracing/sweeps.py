@@ -19,7 +19,7 @@ class Length(NamedTuple):
 
 
 class Long(NamedTuple):
-    """Some rows of an operand, or of the columns that a sweep gave. It has a column for each step."""
+    """Some rows of an operand, or of the columns that a sweep gave: a column for each step."""
 
     dtype: str
     store: int
@@ -120,7 +120,7 @@ class _SweepTracer(Tracer):
 
 
 def trace(function: Callable[..., Any], inputs: Sequence[Slot], bits: int) -> Sweeps:
-    """Each input's shape is (rows, excess length). The function returns a long array and a status."""
+    """Each input's shape is (rows, excess length). The results are a long array and a status."""
     xp = _SweepTracer(bits, [Slot(dtype, (rows, 1)) for dtype, (rows, _) in inputs])
     operands = [
         Long(dtype, k, range(rows), Length(excess))

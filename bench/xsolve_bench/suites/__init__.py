@@ -1,0 +1,13 @@
+"""Whole calls and programs, beside what other libraries offer. A module is a suite."""
+
+SUITES = (
+    "off-path",
+    "columns",
+    "views",
+    "gradients",
+    "fusion",
+    "large",
+    "bands",
+    "programs",
+    "launch",
+)

@@ -1,0 +1,1 @@
+"""`numpy.linalg` and `torch.linalg` with their own conventions, on top of the operations."""

@@ -1,0 +1,111 @@
+"""The calls that both libraries' conventions come down to. Each raises unless all goes well."""
+
+import math
+from typing import Any
+
+from xsolve.algorithms.vocabulary.arrays import Array, Results
+from xsolve.calls.errors import Troubled, strictly
+from xsolve.calls.perform import perform
+from xsolve.operations.cholesky import CHOLESKY
+from xsolve.operations.determinant import DET_WITH_INFO, SLOGDET_WITH_INFO
+from xsolve.operations.factors import Factors
+from xsolve.operations.inverse import INV
+from xsolve.operations.qr_factors import qr_factor
+from xsolve.operations.rank import matrix_rank
+from xsolve.operations.solve import SOLVE
+from xsolve.operations.triangular import SOLVE_TRIANGULAR
+from xsolve_backends import get_backend
+
+from . import serving
+from .serving import TOO_SMALL, unless
+
+FEWEST_ENTRIES = 4096
+"""Of all the matrices together. The original then takes several times our fixed cost."""
+_FEWEST_MATRICES = 32
+_LARGEST = 48
+_MOST_COLUMNS = 8
+"""Beyond this, or the matrix's size, the original spends its time in a fast BLAS."""
+_COARSEST = 0.01
+
+
+def worth(a: Array, b: Array | None = None, vector: bool = False, largest: int = _LARGEST) -> None:
+    """Decline unless we are faster by a margin."""
+    unless(a.ndim < 2 or 0 in a.shape or (b is not None and 0 in b.shape), "an operand is empty")
+    if serving.everything:
+        return
+    m, n = a.shape[-2:]
+    unless(min(m, n) > largest or max(m, n) > 2 * _LARGEST, "large matrices")
+    unless(math.prod(a.shape[:-2]) < _FEWEST_MATRICES, "few matrices")
+    unless(math.prod(a.shape) < FEWEST_ENTRIES, TOO_SMALL)
+    if b is not None and not vector:
+        unless(b.ndim > 1 and b.shape[-1] > _MOST_COLUMNS and b.shape[-1] != n, "many columns")
+
+
+def solve(a: Array, b: Array, vector: bool) -> Array:
+    worth(a, b, vector)
+    options = {"method": "lu", "vector": vector, "schedule": None, "bandwidth": None}
+    return perform(SOLVE, (a, b), "auto", strictly, **options)[0]
+
+
+def substitute(a: Array, b: Array, lower: bool, unit: bool = False, adjoint: bool = False) -> Array:
+    unless(b.ndim < 2, "arguments that we do not take")
+    worth(a, b, largest=16)
+    options = {"lower": lower, "unit_diagonal": unit, "adjoint": adjoint, "vector": False}
+    return perform(SOLVE_TRIANGULAR, (a, b), "auto", strictly, **options)[0]
+
+
+def inv(a: Array) -> Array:
+    worth(a)
+    return perform(INV, (a,), "auto", strictly, method="lu")[0]
+
+
+def det(a: Array) -> Array:
+    worth(a)
+    (x,), backend = perform(DET_WITH_INFO, (a,), "auto", strictly), get_backend(a)
+    unless(backend.any(~backend.xp.isfinite(x)), "a result overflows")
+    return x
+
+
+def slogdet(a: Array) -> Results:
+    worth(a)
+    return perform(SLOGDET_WITH_INFO, (a,), "auto", strictly)
+
+
+def cholesky(a: Array, upper: bool) -> Array:
+    worth(a)
+    return perform(CHOLESKY, (a,), "auto", strictly, upper=upper)[0]
+
+
+def sound(factors: Factors) -> Any:
+    info = factors._flatten()[0][1]  # As it is stored, it has the doubts too.
+    if get_backend(info).any(info):
+        raise Troubled
+    return factors
+
+
+def qr(a: Array) -> Any:
+    """Stored factors have LAPACK's signs."""
+    worth(a, largest=32)
+    return sound(qr_factor(a))
+
+
+def clear_of(a: Array, rcond: Any, eps: float) -> dict[str, Any]:
+    """A rank rule under which full rank proves that no singular value is below `rcond`.
+
+    With n pivots, their least over their greatest is at most n·2ⁿ times that of singular values.
+    """
+    worth(a)
+    unless(not isinstance(rcond, int | float | None), "a tolerance that is an array")
+    steps = min(a.shape[-2:])
+    rtol = max(rcond or 0, max(a.shape[-2:]) * eps) * steps * 2.0 ** min(steps, 64)
+    unless(not rtol < _COARSEST, "only singular values can tell the rank")
+    return {"rtol": rtol, "scale": False}
+
+
+def full(a: Array, rank: Array) -> Array:
+    unless(get_backend(a).any(rank != min(a.shape[-2:])), "only singular values can tell the rank")
+    return rank
+
+
+def full_rank(a: Array, rule: dict[str, Any]) -> Array:
+    return full(a, matrix_rank(a, **rule))

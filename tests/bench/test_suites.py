@@ -1,0 +1,72 @@
+"""`--check`, `--suite` and `--map`."""
+
+import json
+
+import numpy as np
+import pytest
+
+import xsolve as xs
+from xsolve.compiler import kernels
+from xsolve_bench import check
+from xsolve_bench.cli import main
+from xsolve_bench.suites import views
+from xsolve_bench.suites.comparison import Comparison
+
+
+def test_the_check_passes(capsys, tmp_path):
+    assert main(["--check", "--json", str(tmp_path / "check.json")]) == 0
+    checks = json.loads((tmp_path / "check.json").read_text())["checks"]
+    assert {"gradients", "views", "fuse", "lstsq"} <= {x["operation"] for x in checks}
+    assert f"numpy {np.__version__}" in capsys.readouterr().out
+
+
+def test_the_check_names_a_wrong_kernel(capsys, monkeypatch, driver):
+    cases, trace = check._cases(), kernels.Source.trace
+
+    def planted(source):
+        def function(xp, *operands):
+            first, *rest = source.function(xp, *operands)
+            return -first, *rest
+
+        return trace(source._replace(function=function) if "update" in source.name else source)
+
+    monkeypatch.setattr(check, "_cases", lambda: {x: cases[x] for x in ("inv", "cholesky_update")})
+    monkeypatch.setattr(kernels.Source, "trace", planted)
+    monkeypatch.setattr(kernels, "_in_memory", {})
+    monkeypatch.setattr(kernels, "stored", lambda key, build: build())
+    assert main(["--check"]) == 1
+    failed = [line for line in capsys.readouterr().out.splitlines() if "FAILED" in line]
+    assert {line.split()[1] for line in failed} == {"cholesky_update"}
+
+
+def test_the_checks_cases_hold_on_the_stand_in(driver):
+    import stand_in
+
+    faults = {
+        name: check._fault(stand_in.backend(), case, "fused")
+        for name, case in check._cases().items()
+    }
+    assert set(faults.values()) == {""}, faults
+
+
+@pytest.mark.parametrize(("scale", "code"), [(1, 0), (2, 1)])
+def test_a_suite_is_checked_and_can_be_shown_again(capsys, tmp_path, monkeypatch, scale, code):
+    line = Comparison("inverse", [lambda: xs.inv(scale * np.eye(2))], {"numpy": lambda: np.eye(2)})
+    monkeypatch.setattr(views, "comparisons", lambda: [line])
+    assert (
+        main(["--suite", "views", "--repeats", "1", "--json", str(tmp_path / "run.json")]) == code
+    )
+    shown = capsys.readouterr().out
+    assert ("WRONG" in shown) == code
+    assert main(["--from-json", str(tmp_path / "run.json")]) == code
+    assert capsys.readouterr().out == shown
+
+
+def test_the_map_has_a_row_for_each_size(capsys):
+    options = "--map --sizes 2 3 --batch 1 9 --backends numpy --peers numpy --repeats 1"
+    assert main(options.split()) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[-3:]]
+    assert (rows[0], [(row[0], len(row)) for row in rows[1:]]) == (
+        ["1", "9"],
+        [("2×2", 3), ("3×3", 3)],
+    )
