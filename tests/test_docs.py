@@ -44,7 +44,12 @@ def test_the_reference_has_every_public_name():
 
 def test_the_schedule_pictures_can_be_drawn(tmp_path):
     run_python(ROOT / "docs" / "draw_schedules.py", tmp_path)
-    assert {path.stem for path in tmp_path.iterdir()} == {"sequential", "wavefront", "greedy"}
+    assert {path.stem for path in tmp_path.iterdir()} == {
+        "sequential",
+        "wavefront",
+        "greedy",
+        "tree",
+    }
 
 
 def test_the_demo_is_accurate():
@@ -57,6 +62,20 @@ def test_the_kalman_filter_beats_its_measurements():
     assert numbers(ours)[0] == pytest.approx(numbers(theirs)[0], abs=2e-3)
     assert numbers(ours)[0] < 0.35
     assert "times faster" in ratio
+
+
+def test_the_curves_are_fitted():
+    ours, theirs, _ = map(numbers, run_python(ROOT / "examples" / "curves.py").splitlines())
+    assert ours[0] == theirs[0] < 0.02
+
+
+def test_the_gaussian_process_learns_its_parameters():
+    ours = numbers(run_python(ROOT / "examples" / "likelihood.py"))
+    assert ours[:2] == pytest.approx([0.5, 0.2], abs=0.01)
+
+
+def test_a_wave_diffuses_at_its_exact_rate():
+    assert numbers(run_python(ROOT / "examples" / "diffusion.py"))[-1] < 1e-13
 
 
 def test_the_least_squares_layer_trains():

@@ -232,7 +232,7 @@ class CudaBackend(Backend):
 
     @cached_property
     def namespace(self) -> Any:
-        xp = Backend.namespace.func(self)
+        xp = Backend.namespace.func(self)  # type: ignore[attr-defined]
 
         def remembering(make: Callable[..., Array]) -> Callable[..., Array]:
             return lambda values, **options: self.table(

@@ -108,8 +108,10 @@ class Vendor(Protocol):
     """Whether `householder` can pivot."""
     reflects: bool
     """Whether `apply_q` and `build_q` are there."""
-    drivers: Drivers | None
-    """None on a device, where telling ordinary matrices from others would mean waiting."""
+
+    @property
+    def drivers(self) -> Drivers | None:
+        """None on a device, where telling ordinary matrices from others would mean waiting."""
 
     def lu(self, a: Array) -> tuple[Array, Array, Array]:
         """getrf: `packed`, the permutation (..., n), and the number of exchanges."""

@@ -33,9 +33,9 @@ def _step(a: Any, b: Any) -> Any:
     return np.tanh(b) + xs.solve(a @ a, b)
 
 
-def _diagonals(a: Any) -> list[Any]:
-    """Of a dominant matrix, as views."""
-    return [a[..., 1:, 0], a[..., 1, :] * 0 + 4, a[..., 1:, 1]]
+def _diagonals(a: Any) -> tuple[Any, Any, Any]:
+    """Of a diagonally dominant matrix."""
+    return a[..., 1:, 0], a[..., 2, :] + 4, a[..., 1:, 1]
 
 
 def _tridiagonal(a: Any, b: Any) -> Any:

@@ -59,6 +59,7 @@ def test_every_cupy_name_that_we_use_exists():
 def test_cupys_namespace_has_all_that_the_algorithms_use():
     xp = pytest.importorskip("array_api_compat.cupy")
     added = vars(xs.get_backend("numpy").namespace).keys() - dir(np) | {"device"}
+    added.add("sweep")  # Only the tracer has lengths that are not known.
     for path in (Path(xs.__file__).parent / "algorithms").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "xp":

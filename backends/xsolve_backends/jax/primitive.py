@@ -18,7 +18,7 @@ _COMPUTE.multiple_results = True
 def _mesh_axes(x: Array) -> frozenset[Any]:
     """Those over which `x` varies."""
     kind = jax.typeof(x)
-    return kind.mat.varying if hasattr(kind, "mat") else getattr(kind, "vma", frozenset())  # type: ignore[no-any-return]
+    return kind.mat.varying if hasattr(kind, "mat") else getattr(kind, "vma", frozenset())
 
 
 def apply(computation: Computation, operands: Sequence[Array]) -> Arrays:
@@ -43,7 +43,7 @@ def _traced(computation: Computation) -> Any:
 
 
 def _shapes(*operands: Any, computation: Computation) -> Any:
-    return _traced(computation).trace(*operands).jaxpr.out_avals
+    return _traced(computation).trace(*operands).jaxpr.out_avals  # type: ignore[arg-type]
 
 
 def _batched(operands: Arrays, axes: Sequence[Any], *, computation: Computation) -> Any:

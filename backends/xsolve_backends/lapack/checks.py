@@ -43,7 +43,7 @@ def is_ordinary(packed: Array, level: float = 0.0) -> bool:
         return True
     with np.errstate(all="ignore"):
         ratios = np.triu(packed, 1) / pivots[..., None, :]
-        return bool(np.vecdot(ratios, ratios, axis=-2).real.max() * level**2 < 1)
+        return bool(np.vecdot(ratios.mT, ratios.mT).real.max() * level**2 < 1)
 
 
 @np.errstate(all="ignore")

@@ -32,7 +32,7 @@ class _Array(np.ndarray):
 
 
 class _Backend(NumpyBackend, CudaBackend):
-    memory, ordinal = "cuda", 0
+    memory, ordinal = "cuda", 0  # type: ignore[assignment]
 
     def admit(self, x: Any) -> Any:
         return x

@@ -61,7 +61,8 @@ def gaussian_processes() -> Call:
 def scikit_learn_mixture() -> Call:
     """5 covariances, 10,000 points"""
     mixture = import_module("sklearn.mixture").GaussianMixture(5, tol=1, random_state=0)
-    return lambda x=normal(10_000, 4): mixture.fit(x).means_  # noqa: B008
+    x = normal(10_000, 4)
+    return lambda: mixture.fit(x).means_
 
 
 def _smoothing(tracks: int) -> Call:

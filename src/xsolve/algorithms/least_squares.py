@@ -50,7 +50,8 @@ def reveal_rank(setting: Setting, a: Array, limits: Limits) -> Revealed:
     sizes = lengths(xp, a).mT
     valid, units = xp.isfinite(sizes), nonzero(xp, sizes)
     for given, tolerance in ((options.rtol, rtol), (options.atol, atol)):
-        if given == "operand":  # Its values may have been out of the checks' reach.
+        if given == "operand" and tolerance is not None:
+            # Its values may have been out of the checks' reach.
             valid = valid & (tolerance >= 0)
     info = first_failure(xp, ~valid)
     if options.scale:

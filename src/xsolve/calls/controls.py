@@ -26,7 +26,7 @@ def explain(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Expla
     Explanation(backend='numpy', engine='fused', reason='3×3 matrices are small enough to compile')
     """
     if isinstance(function, MethodType):
-        function, args = function.__func__, (function.__self__, *args)
+        args, function = (function.__self__, *args), function.__func__
     request = getattr(function, "_request", None)
     if request is None:
         raise TypeError(

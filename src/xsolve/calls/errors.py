@@ -56,7 +56,7 @@ def _also(kind: type[LinAlgError], foreign: type[Exception] | None) -> type[LinA
 
 
 def _rebuilt(kind: type[LinAlgError], foreign: type[Exception], args: Any) -> LinAlgError:
-    return _also(kind, foreign)(*args)
+    return _also(kind, foreign)(*args)  # type: ignore[arg-type]
 
 
 def _counted(chosen: Any, singular: str, plural: str, what: str) -> str:
@@ -115,7 +115,8 @@ class Diagnosis(NamedTuple):
             f"{_counted(steps != 0, 'is', 'are', self.fault)}{step}.\n"
             f"Pass check=False to get NaN{alone}{self.remedy}.{place}"
         )
-        return _also(self.kind, backend.error)(message, backend.asarray(steps))
+        error = _also(self.kind, backend.error)  # type: ignore[arg-type]
+        return error(message, backend.asarray(steps))
 
     def report(self, backend: Backend, operands: Sequence[Array], codes: Any) -> None:
         if codes.max() > 0:

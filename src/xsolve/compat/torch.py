@@ -137,14 +137,16 @@ def qr(A: Any, mode: str = "reduced") -> Any:
     return _RESULTS.linalg_qr((factors.Q if is_reduced else A.new_empty(0), factors.R))
 
 
-@fuse(vectors=("rows",))
-def _swaps(rows: Any) -> Any:
+def _places(rows: Any) -> Any:
     """Step k exchanges row k with the place to which earlier steps have moved `rows[k]`."""
     places = []
     for k in range(rows.shape[-1]):
         places.append(rows[k])
         rows = torch.where(rows == k, rows[k], rows)
     return torch.stack(places) + 1
+
+
+_swaps = fuse(_places, vectors=("rows",))
 
 
 def _lu_factor(A: Any, *, pivot: bool = True) -> tuple[Any, Any]:

@@ -113,7 +113,7 @@ class Recording:
             while makers[k].what in ("mask", "guard", "transpose"):
                 k = makers[k].arguments[0]
             what = makers[k].what
-            is_view = what == "input" or (what in PRIMITIVES and PRIMITIVES[what].view)  # type: ignore[index]
+            is_view = what == "input" or (what in PRIMITIVES and PRIMITIVES[what].view)
             borrowed.append(is_view or k in owners)
             owners.add(k)
         return borrowed

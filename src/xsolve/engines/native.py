@@ -105,7 +105,7 @@ class _Adapter:
     ) -> tuple[Array, Array, Array, Array]:
         if pivot and not self.vendor.pivots_columns:
             return blocked.householder_factor(xp, a, pivot=True, lazy=lazy)
-        packed, tau, perm = self.vendor.householder(*_widened(xp, a), pivot)
+        packed, tau, perm = self.vendor.householder(_widened(xp, a)[0], pivot)
         packed, tau = (xp.astype(x, a.dtype, copy=False) for x in (packed, tau))
         if perm is None:
             return packed, tau[..., None], unpermuted(xp, a, a.shape[-1]), filled(xp, a, 1, 1, 1)
@@ -114,12 +114,12 @@ class _Adapter:
     def apply_q(
         self, xp: Namespace, packed: Array, tau: Array, b: Array, *, adjoint: bool
     ) -> Array:
-        wide = self.vendor.apply_q(*_widened(xp, packed, tau[..., 0], b), adjoint)
-        return xp.astype(wide, b.dtype, copy=False)
+        packed, tau, wide = _widened(xp, packed, tau[..., 0], b)
+        return xp.astype(self.vendor.apply_q(packed, tau, wide, adjoint), b.dtype, copy=False)
 
     def build_q(self, xp: Namespace, packed: Array, tau: Array, columns: int) -> Array:
-        wide = self.vendor.build_q(*_widened(xp, packed, tau[..., 0]), columns)
-        return xp.astype(wide, packed.dtype, copy=False)
+        wide, tau = _widened(xp, packed, tau[..., 0])
+        return xp.astype(self.vendor.build_q(wide, tau, columns), packed.dtype, copy=False)
 
 
 def routines_of(backend: Backend) -> Routines:
@@ -144,15 +144,15 @@ class NativeCall:
     def __init__(self, backend: Backend, task: Task, operands: Sequence[Array]) -> None:
         self.backend, self.task, self.batch = backend, task, batch_of(operands)
         self.broadcasts = any(x.shape[:-2] != self.batch for x in operands)
-        make, drivers = task.operation.driver, backend.vendor and backend.vendor.drivers
+        make, drivers = task.operation.driver, backend.vendor.drivers if backend.vendor else None
         slots = slots_of(backend, operands)
-        self.driver = make and drivers and make(drivers, task.options, self.batch, *slots)
+        self.driver = make(drivers, task.options, self.batch, *slots) if make and drivers else None
 
     def drive(self, operands: Sequence[Array]) -> Results | None:
         """The driver's results, without `info`, and some perhaps NumPy's; or None."""
         if self.driver and self.broadcasts:
             operands = spread(self.backend.namespace, operands)
-        return self.driver and self.driver(*operands)  # type: ignore[no-any-return]
+        return self.driver(*operands) if self.driver else None
 
     def _can_sweep(self, operands: Sequence[Array]) -> bool:
         return not (llvm.missing() or sweeps.too_wide(self.task, slots_of(self.backend, operands)))

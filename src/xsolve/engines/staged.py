@@ -40,7 +40,8 @@ def serves(backend: Backend, task: Task) -> bool:
     operation = task.operation
     if operation.composite or operation.light or operation.long or backend.memory is None:
         return False
-    method, pivot = task.options.method, task.options.pivot
+    options: Options = task.options
+    method, pivot = options.method, options.pivot
     if backend.memory == "cuda":
         return method == "givens" or (method == "householder" and pivot)
     return method == "givens" or (method == "gram-schmidt" and not pivot)

@@ -65,7 +65,7 @@ def _named(name: str, count: int = 1, real: bool = False) -> Function:
 
 
 def truth(x: Value) -> Value:
-    return x if x.dtype == "bool" else x != 0  # type: ignore[return-value]
+    return x if x.dtype == "bool" else x != 0
 
 
 def _logical(function: Callable[..., Value], count: int) -> Function:
@@ -87,7 +87,7 @@ def _either(x: Value, y: Value) -> Value:
 
 def _unless_truths(name: str, logical: Callable[..., Value]) -> Function:
     def function(tape: Any, x: Value, y: Value) -> Value:
-        return logical(x, y) if x.dtype == y.dtype == "bool" else tape.entrywise(name, x, y)  # type: ignore[no-any-return]
+        return logical(x, y) if x.dtype == y.dtype == "bool" else tape.entrywise(name, x, y)
 
     return lifted(function, 2)
 
@@ -138,9 +138,8 @@ def power(r: Recorder, x: Any, exponent: Any) -> Symbol:
             return FUNCTIONS["sqrt"](r, x)
         if exponent == 0:
             return shapes.ones_like(r, x)
-        if abs(exponent) <= (
-            _MOST_MULTIPLIED if is_real else _MOST_MULTIPLIED_EXACTLY
-        ) and exponent == int(exponent):
+        most = _MOST_MULTIPLIED if is_real else _MOST_MULTIPLIED_EXACTLY
+        if abs(float(exponent)) <= most and exponent == int(exponent):
             product = reduce(operator.mul, [x] * abs(int(exponent)))
             if exponent > 0 or not is_real or exponent == -1:
                 return product if exponent > 0 else 1 / product  # type: ignore[no-any-return]

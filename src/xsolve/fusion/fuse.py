@@ -55,7 +55,7 @@ class Fused:
         """Pickle finds a function by its name, which as a decorator we have taken."""
         f, module = self._function, sys.modules.get(self.__module__)
         path = getattr(f, "__qualname__", "").split(".")
-        found = reduce(lambda x, name: getattr(x, name, None), path, module)
+        found: object = reduce(lambda x, name: getattr(x, name, None), path, module)
         if found is not self or not isinstance(f, FunctionType):
             return f
         if "_renamed" not in vars(self):

@@ -53,7 +53,7 @@ class Parameters:
         for place, name, x in places:
             rank = self._ranks.get(name, 2)
             if isinstance(x, _NUMBERS) or (rank == 0 and isinstance(x, (int, np.integer))):
-                number = complex if isinstance(x, (complex, np.complexfloating)) else float
+                number: Any = complex if isinstance(x, (complex, np.complexfloating)) else float
                 operands.append(x if type(x) is number else number(x))
                 pattern.append((place, "number", (0, (), f"list of {number.__name__}")))
             elif isinstance(x, Factors):

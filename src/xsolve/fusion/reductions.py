@@ -55,7 +55,7 @@ def _prod(tape: Any, x: Value, axis: int) -> Value:
         x = arrays.above(
             tape, [x[..., :half, :] * x[..., half : 2 * half, :], x[..., 2 * half :, :]]
         )
-    return x.mT if axis == -1 else x
+    return x.mT if axis == -1 else x  # type: ignore[no-any-return]
 
 
 def _extreme(sign: int) -> Reduce:
@@ -66,11 +66,11 @@ def _extreme(sign: int) -> Reduce:
             return (tape.any if sign > 0 else tape.all)(x, axis=axis)  # type: ignore[no-any-return]
         value = tape.max(x, axis=axis) if sign > 0 else -tape.max(-x, axis=axis)
         # The compiler's own maximum may pass over a NaN.
-        return (
+        return (  # type: ignore[no-any-return]
             tape.where(tape.any(x != x, axis=axis), math.nan, value)
             if x.slot.is_floating
             else value
-        )  # type: ignore[no-any-return]
+        )
 
     return reduce
 

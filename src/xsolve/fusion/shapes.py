@@ -78,7 +78,7 @@ def transpose(r: Recorder, x: Any, *axes: Any) -> Symbol:
 
 def swapaxes(r: Recorder, x: Any, first: int, second: int) -> Symbol:
     x = r.lift(x)
-    return x if axis_of(x, first) == axis_of(x, second) else transpose(r, x)  # type: ignore[no-any-return]
+    return x if axis_of(x, first) == axis_of(x, second) else transpose(r, x)
 
 
 def matrix_transpose(r: Recorder, x: Any) -> Symbol:

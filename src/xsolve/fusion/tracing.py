@@ -48,9 +48,7 @@ class Checks(NamedTuple):
                 doubted, here = np.array(codes < 0), info[:, 0, 0] < 0
                 doubted[doubted.copy()] = here
                 if here.any():
-                    diagnosis.doubt.report(
-                        doubted, lambda k, own=own, here=here: own[k][here], line
-                    )  # type: ignore[misc]
+                    diagnosis.doubt.report(doubted, [x[here] for x in own].__getitem__, line)
 
 
 def _flatten(recorder: Recorder, result: Any, leaves: list[Symbol]) -> Structure:

@@ -123,7 +123,7 @@ UPDATE = Operation(
     read=_read_update,
     diagnosis=_update_diagnosis,
     rule=_update_rule,
-    size=lambda options, factor, v: Size(*factor.shape, length=20 * v.shape[0] * v.shape[1]),
+    size=lambda options, factor, v: Size(v.shape[0], v.shape[0], 0, 20 * v.shape[0] * v.shape[1]),
 )
 
 

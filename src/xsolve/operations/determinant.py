@@ -175,7 +175,7 @@ STORED_SLOGDET = stored.member(
     check=_check,
     failed=is_singular,
 )
-DET = Operation(
+DET: Operation = Operation(
     "det",
     lambda setting, a: _det(factorize(setting, a, stored=True)),
     results=_number,
@@ -185,7 +185,7 @@ DET = Operation(
     lapack=methods.lapack_lacks,
     driver=_driver,
 )
-SLOGDET = Operation(
+SLOGDET: Operation = Operation(
     "slogdet",
     lambda setting, a: _slogdet(factorize(setting, a, stored=True)),
     results=_sign_and_size,

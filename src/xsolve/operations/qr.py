@@ -181,7 +181,7 @@ def _triangle_rule(setting: Setting, operands: Results, results: Results, g: Res
     return setting.xp.pull(whole, operands, g[:1])  # type: ignore[no-any-return]
 
 
-TRIANGLE = Operation(
+TRIANGLE: Operation = Operation(
     "qr_triangle",
     _triangle,
     results=lambda options, a: _results(options, a)[1:],

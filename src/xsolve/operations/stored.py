@@ -228,9 +228,9 @@ def through(
     def rule(
         setting: Setting, parts: Results, b: Results, link: Results, _: Results, g: Results
     ) -> Gradients:
-        return setting.xp.pull(
+        return setting.xp.pull(  # type: ignore[no-any-return]
             lambda a: function(setting, parts, methods.as_varying(setting, a)), link, g
-        )  # type: ignore[no-any-return]
+        )
 
     return rule
 

@@ -58,7 +58,7 @@ def scan(
 ) -> tuple[Results, Results]:
     """Take steps −`lead`, ..., n − 1. Returns the last state, and the columns from step 0 on."""
     if not isinstance(n, int):
-        return xp.sweep(step, state, streams, lead, reverse)  # type: ignore[no-any-return]
+        return xp.sweep(step, state, streams, lead, reverse)
     steps = range(-max(lead, not n), n)
     numbers = counting(xp, streams[0].array, steps.start, n).mT
     inputs = *(_aligned(xp, stream, steps) for stream in streams), numbers

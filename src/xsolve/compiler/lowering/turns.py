@@ -58,7 +58,7 @@ def definitions(module: str) -> list[str]:
 
     def product(word: str) -> str:
         factors = [out.value(f"zext i64 {z} to i128") for z in (mantissa, word)]
-        return integer("mul", *factors, bits=128)  # type: ignore[misc]
+        return integer("mul", *factors, bits=128)  # type: ignore[arg-type, misc]
 
     bits = out.value("bitcast double %x to i64")
     mantissa = integer("or", integer("and", bits, (1 << 52) - 1), 1 << 52)

@@ -50,7 +50,7 @@ class Node:
     @property
     def number(self) -> float:
         """The value of a uniform node."""
-        return float(self.attr) if self.op == "literal" else self.attr  # type: ignore[no-any-return]
+        return float(self.attr) if self.op == "literal" else self.attr
 
     @property
     def size(self) -> int:
@@ -80,7 +80,7 @@ UNIFORM = (*_KNOWN, "literal")
 
 def rounded(value: float, bits: int) -> float:
     try:
-        return struct.unpack("f", struct.pack("f", value))[0] if bits == 32 else float(value)  # type: ignore[no-any-return]
+        return struct.unpack("f", struct.pack("f", value))[0] if bits == 32 else float(value)
     except OverflowError:
         return math.copysign(math.inf, value)
 
