@@ -224,7 +224,7 @@ class StandInBackend(NumpyBackend, CudaBackend):
         def on_device(function):
             return lambda *args, **kwargs: self.asarray(function(*args, **kwargs))
 
-        names = "where", "concat", "broadcast_to"
+        names = "where", "concat", "broadcast_to", "full"
         on_host = super().replacements() | {"asarray": self._upload, "literal": self._upload}
         return on_host | {name: on_device(getattr(np, name)) for name in names}
 

@@ -39,7 +39,7 @@ def pytorchs_samples():
     for name, served in torch_linalg.SERVED.items():
         short = name.removeprefix("torch.").removeprefix("Tensor.")
         short = {"inverse": "linalg.inv", "det": "linalg.det"}.get(short, short)
-        infos = [x for x in op_db if x.name == short and "grad" not in x.variant_test_name]
+        infos = [x for x in op_db if x.name == short and x.variant_test_name in ("", "hermitian")]
         for info, dtype in ((x, dtype) for x in infos for dtype in DTYPES):
             torch.manual_seed(0)
             for sample in info.sample_inputs("cpu", dtype):

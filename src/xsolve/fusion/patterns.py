@@ -61,7 +61,9 @@ class Parameters:
                 operands += arrays
                 described = [_described(y, name, 2) for y in arrays]
                 pattern.append((place, "factors", type(x), rest, *described))
-            elif isinstance(x, list) or (hasattr(x, "shape") and not isinstance(x, np.generic)):
+            elif not isinstance(x, (int, np.generic)) and (
+                isinstance(x, list) or hasattr(x, "shape")
+            ):
                 operands.append(x)
                 pattern.append((place, "array", _described(x, name, rank)))
             else:
