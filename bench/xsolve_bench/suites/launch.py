@@ -37,6 +37,10 @@ class _Backend(NumpyBackend, CudaBackend):
     def admit(self, x: Any) -> Any:
         return x
 
+    @staticmethod
+    def signature(x: Any) -> Any:
+        return x.dtype, x.shape, x.strides
+
     def on_device(self) -> Any:
         return nullcontext()
 

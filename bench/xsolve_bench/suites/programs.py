@@ -85,7 +85,7 @@ def kalman_on_2000_tracks() -> Call:
 
 def single_systems_in_a_loop() -> Call:
     """FilterPy"""
-    kalman, data = import_module("filterpy.kalman"), normal(200, 2)
+    kalman, data = import_module("filterpy.kalman"), normal(200, 2, 1)
 
     def program() -> Any:
         model = kalman.KalmanFilter(4, 2)

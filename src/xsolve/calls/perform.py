@@ -30,6 +30,15 @@ def _signature(x: Any) -> Any:
     return signatures[type(x)](x)
 
 
+def signature_of(operands: tuple[Any, ...]) -> tuple[Any, ...] | None:
+    """Equal for calls that differ only in their arrays' values; or None."""
+    try:
+        found = tuple(map(_signature, operands))
+    except KeyError:
+        return None
+    return None if None in found else found
+
+
 def read(operation: Operation, operands: Any, engine: Any, arguments: dict[str, Any]) -> Request:
     one_of("engine", engine, choice.ENGINES)
     assert operation.read is not None

@@ -12,7 +12,7 @@ import numpy as np
 
 from xsolve.calls import operands as given
 from xsolve.calls.arguments import one_of
-from xsolve.calls.perform import perform, read
+from xsolve.calls.perform import perform, read, signature_of
 from xsolve.engines.choice import ENGINES
 from xsolve_backends import Backend
 from xsolve_backends.registry import is_compiling
@@ -41,6 +41,8 @@ class Fused:
         self._named = [(x,) if isinstance(x, str) else tuple(x) for x in (vectors, scalars)]
         self._parameters = Parameters(function, *self._named)
         self._traces: dict[Any, Traced] = {}
+        self._for_arrays: dict[Any, Traced] = {}
+        """The short way to a trace, for calls with nothing but arrays."""
         self._name = f"fused-{next(_numbers)}"
         Fused.known[self._name] = self
 
@@ -81,6 +83,9 @@ class Fused:
         return traced
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        key = None if kwargs or is_compiling() else signature_of(args)
+        if key is not None and (traced := self._for_arrays.get(key)):
+            return self._run(traced, args)
         operands, pattern = self._parameters.split(args, kwargs)
         if is_compiling():
             from .captured import traced_in_graph
@@ -94,7 +99,14 @@ class Fused:
             for k, x in enumerate(operands):
                 if isinstance(x, (float, complex)):
                     operands[k] = as_array(backend, x, traced.inputs[k][1])
-        results = perform(FUSED, tuple(operands), self._engine, traced.checks, name=traced.name)
+            if key is not None and len(operands) == len(args):
+                if len(self._for_arrays) >= _MOST_TRACED:
+                    self._for_arrays.clear()
+                self._for_arrays[key] = traced
+        return self._run(traced, tuple(operands))
+
+    def _run(self, traced: Traced, operands: tuple[Any, ...]) -> Any:
+        results = perform(FUSED, operands, self._engine, traced.checks, name=traced.name)
         return rebuilt(traced.structure, results)
 
     def _request(self, *args: Any, **kwargs: Any) -> tuple[given.Request, str]:
