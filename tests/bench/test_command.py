@@ -16,7 +16,7 @@ SMALL = ["--sizes", "3", "--batch", "20", "--repeats", "1"]
 
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
-    monkeypatch.setattr(timing, "_PAUSE", 0)
+    monkeypatch.setattr(timing, "PAUSE", 0)
     monkeypatch.setattr(timing, "_TURN", 0)
 
 

@@ -30,7 +30,7 @@ TORCH_CALLS = NUMPY_CALLS | {
     "pinv": lambda f, a, b: f(a, rtol=1e-6),
     "lstsq": lambda f, a, b: (f(a, b), f(b, a, driver="gels"), f(b, a[..., 0], driver="gels")),
     "lu_factor": lambda f, a, b: (f(a), f(b), f(b.mT)),
-    **dict.fromkeys(("inv_ex", "cholesky_ex", "lu_factor_ex"), lambda f, a, b: f(a)),
+    **dict.fromkeys(("inv_ex", "cholesky_ex", "lu_factor_ex"), lambda f, a, b: f(a, out=None)),
 }
 
 

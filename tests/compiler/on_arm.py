@@ -112,6 +112,7 @@ def arm(monkeypatch, tmp_path):
     monkeypatch.setattr("xsolve.calls.shortcuts.known", {})
     monkeypatch.setattr("xsolve.engines.dispatch.plans", {})
     host.scratch.reserve(1)
+    rotations._kernel.cache_clear()
     yield
     assert launches
 

@@ -157,12 +157,11 @@ def test_large_matrices_agree_with_pytorch_to_second_order(rng, name, dtype):
 
 
 def test_a_large_matrix_is_not_factored_again_for_its_gradient(rng, monkeypatch):
-    (a,), count, factor = (
-        tracked(torch.from_numpy(conditioned(rng, 80, 80))),
-        [],
-        torch.linalg.lu_factor_ex,
+    (a,), count = tracked(torch.from_numpy(conditioned(rng, 80, 80))), []
+    monkeypatch.setattr(
+        "xsolve_backends.torch.modes.linalg.lu_factor_ex",
+        lambda a: count.append(1) or torch.linalg.lu_factor_ex(a),
     )
-    monkeypatch.setattr(torch.linalg, "lu_factor_ex", lambda a: count.append(1) or factor(a))
     (xs.solve(a, a[0].detach()).sum() + xs.det(a)).backward()
     assert len(count) == 2
 

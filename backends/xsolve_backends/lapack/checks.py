@@ -17,6 +17,12 @@ def _least(dtype: Any) -> float:
     return float(np.finfo(dtype).smallest_normal) * 4
 
 
+def _extremes(x: Array) -> tuple[float, float]:
+    """Of the sizes of its entries; NaN if one is. Finding places is thrice as quick as reducing."""
+    sizes = np.abs(x)
+    return sizes.item(sizes.argmin()), sizes.item(sizes.argmax())
+
+
 def _column_bound(x: Array) -> float:
     """No column is longer. It is not finite if an entry is not."""
     flat = x.ravel("K")
@@ -29,14 +35,14 @@ def _column_bound(x: Array) -> float:
 
 def has_usable_diagonal(a: Array) -> bool:
     """Whether no entry is infinite, or so small that BLAS's reciprocal of it overflows."""
-    sizes = np.abs(a.diagonal(0, -2, -1))
-    return bool(_least(a.dtype) < np.minimum.reduce(sizes, None) and sizes.max() < math.inf)
+    least, most = _extremes(a.diagonal(0, -2, -1))
+    return _least(a.dtype) < least and most < math.inf
 
 
 def is_ordinary(packed: Array, level: float = 0.0) -> bool:
     """Whether all is finite, and each pivot is usable and above `level` times its column of U."""
     pivots = np.abs(packed.diagonal(0, -2, -1))
-    least, bound = float(np.minimum.reduce(pivots, None)), _column_bound(packed)
+    least, bound = pivots.item(pivots.argmin()), _column_bound(packed)
     if not (least > _least(packed.dtype) and bound < math.inf):
         return False
     if least > level * bound:
@@ -50,8 +56,8 @@ def is_ordinary(packed: Array, level: float = 0.0) -> bool:
 def product_factors(factors: Array) -> Array:
     """A column with the product of these rows: that product, if no partial one leaves the range."""
     products, least = np.multiply.accumulate(factors, -1), _least(factors.dtype)
-    sizes = np.abs(products)
-    if least < np.minimum.reduce(sizes, None) and np.maximum.reduce(sizes, None) < 1 / least:
+    smallest, largest = _extremes(products)
+    if least < smallest and largest < 1 / least:
         return products[..., -1:, None].copy()
     return factors[..., None]
 

@@ -46,17 +46,32 @@ def read(operation: Operation, operands: Any, engine: Any, arguments: dict[str, 
 
 
 def perform(
-    operation: Operation, operands: tuple[Any, ...], engine: Any, check: Any, /, **arguments: Any
+    operation: Operation,
+    operands: tuple[Any, ...],
+    engine: Any,
+    check: Any,
+    signed: tuple[Any, ...] | None = None,
+    /,
+    **arguments: Any,
 ) -> Results:
-    """Check a call with `operation.read`, run it, and return the results that the caller gets."""
-    if is_compiling():
+    """Check a call with `operation.read`, run it, and return the results that the caller gets.
+
+    `signed` is the operands' `signature_of`, if the caller has it already.
+    """
+    if not signed and is_compiling():
         # The compiler runs imports for real, so this one registers its function just in time.
         from .captured import captured
 
         return captured(operation.name, operands, engine, check, arguments)
     key: Any
     try:
-        key = (operation, engine, check, *arguments.values(), *map(_signature, operands))
+        key = (
+            operation,
+            engine,
+            check,
+            *arguments.values(),
+            *(signed or map(_signature, operands)),
+        )
         shortcut = shortcuts.known.get(key)
     except (KeyError, TypeError):
         key = shortcut = None

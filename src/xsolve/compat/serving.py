@@ -42,6 +42,7 @@ class Served:
     ) -> None:
         """`is_slight` is a quick look at the arguments, which turns most small calls away."""
         update_wrapper(self, original, updated=())
+        self.takes_out = name.startswith("torch.") and ".Tensor." not in name
         self.name, self.original, self.ours, self.is_slight = name, original, ours, is_slight
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
@@ -50,7 +51,11 @@ class Served:
         outcome, result = TOO_SMALL, None
         if everything or not self.is_slight(args):
             try:
-                outcome, result = SERVED, self.ours(*args, **kwargs)
+                unless(kwargs.get("out") is not None, "out=")
+                named = {
+                    name: x for name, x in kwargs.items() if name != "out" or not self.takes_out
+                }
+                outcome, result = SERVED, self.ours(*args, **named)
             except Declined as declined:
                 outcome = str(declined)
             except Troubled:

@@ -21,7 +21,7 @@ from xsolve.compiler import kernels
 from xsolve.compiler.cpu import threads
 from xsolve.compiler.cpu.host import scratch
 from xsolve.compiler.slots import Slot, bits_of
-from xsolve_backends import Backend
+from xsolve_backends import Backend, get_backend
 from xsolve_backends.base import CudaBackend
 
 from . import gpu
@@ -41,6 +41,11 @@ def _sources(dtype: str) -> tuple[kernels.Source, kernels.Source]:
     slot = Slot(dtype, (1, 1))
     make = kernels.Source("rotation", givens.rotation, (slot,) * 2, bits_of([slot]), False)
     return make, make._replace(name="rotate", function=givens.rotate, inputs=(slot,) * 4)
+
+
+@lru_cache(maxsize=4)
+def _kernel(dtype: Any) -> kernels.Code:
+    return kernels.cpu_pair_kernel(*_sources(dtype.name))
 
 
 def _table(order: Order) -> Any:
@@ -95,19 +100,11 @@ class OnHost:
                 :, : len(columns)
             ]
             strip[...] = block
-        corner = strip.ctypes.data - rows.start * strip.strides[0] - columns.start * item
-        arrays = [x.ctypes.data for x in parameters]
-        arguments = (
-            corner,
-            strip.strides[0],
-            columns.start,
-            columns.stop,
-            table.ctypes.data,
-            len(table),
-        )
-        kernels.cpu_pair_kernel(*_sources(matrix.dtype.name)).call(
-            _ARGUMENTS.pack(*arguments, *arrays, make)
-        )
+        pointer = get_backend("numpy").pointer
+        corner = pointer(strip) - rows.start * strip.strides[0] - columns.start * item
+        place = corner, strip.strides[0], columns.start, columns.stop
+        arguments = *place, pointer(table), len(table), *map(pointer, parameters), make
+        _kernel(matrix.dtype).call(_ARGUMENTS.pack(*arguments))
         if strip is not block:
             block[...] = strip
 

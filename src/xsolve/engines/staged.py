@@ -11,7 +11,8 @@ from xsolve.algorithms.drivers import blocked, pivoted
 from xsolve.algorithms.drivers.setting import BLOCKED, Options, Routines
 from xsolve.algorithms.vocabulary.arrays import Array, Namespace, Results, padded, unpermuted
 from xsolve.algorithms.vocabulary.pivoting import parity
-from xsolve.operation import Operation, Task, like
+from xsolve.compiler import kernels
+from xsolve.operation import Operation, Role, Task, like
 from xsolve_backends import Backend, get_backend
 from xsolve_backends.base import CudaBackend
 
@@ -24,6 +25,12 @@ _PANEL = Operation(
     lambda setting, a: gram_schmidt.factor(setting.xp, a, pivot=False)[:2],
     lambda options, a: [a, like(a, a.shape[1], a.shape[1])],
 )
+_SWEEP = Operation(
+    "gram_schmidt_sweep",
+    lambda setting, a, b: (setting.substitute(a, b, lower=True, unit=True),),
+    lambda options, a, b: [b],
+    operands=(Role.VARYING, Role.COLUMNS),
+)
 _REFLECTOR = Operation(
     "reflector",
     lambda setting, column: householder.reflector(setting.xp, column, bool(setting.options)),
@@ -34,6 +41,8 @@ _REFLECT = Operation(
     lambda setting, *operands: pivoted.reflect_column(setting.xp, *operands),
     lambda options, u, tau, column, size, *_: [tau, column, size],
 )
+
+_calls: dict[object, HostCall] = {}
 
 
 def serves(backend: Backend, task: Task) -> bool:
@@ -47,19 +56,34 @@ def serves(backend: Backend, task: Task) -> bool:
     return method == "givens" or (method == "gram-schmidt" and not pivot)
 
 
-def _panel(calls: dict[object, HostCall], xp: Namespace, a: Array, *, pivot: bool) -> Results:
+def _on_host(operation: Operation, *operands: Array) -> Results:
+    key = operation, *((x.shape, x.strides, x.dtype) for x in operands)
+    if (call := _calls.get(key)) is None:
+        if len(_calls) > kernels.MOST_IN_MEMORY:
+            _calls.clear()
+        call = _calls[key] = HostCall(get_backend("numpy"), Task(operation, Options()), operands)
+    return call(operands, Report.NEVER)
+
+
+def _widened(xp: Namespace, a: Array, rows: int, columns: int) -> Array:
     """Padding with zeros changes no result, and lets a few kernels serve every size."""
+    return padded(xp, padded(xp, a.mT, columns).mT, rows)
+
+
+def _panel(xp: Namespace, a: Array, *, pivot: bool) -> tuple[Array, Array, Array]:
     m, n = a.shape[-2:]
     if m > fused.MOST_LENGTH:
         return gram_schmidt.factor(xp, a, pivot=False)
-    whole = padded(
-        xp, padded(xp, a.mT, blocked.NARROW_PANEL).mT, max(64, 1 << (m - 1).bit_length())
-    )
-    key = whole.shape, whole.strides, whole.dtype
-    if key not in calls:
-        calls[key] = HostCall(get_backend("numpy"), Task(_PANEL, Options()), [whole])
-    q, r = calls[key]([whole], Report.NEVER)
+    height = max(64, 1 << (m - 1).bit_length())
+    q, r = _on_host(_PANEL, _widened(xp, a, height, blocked.NARROW_PANEL))
     return q[..., :m, :n], r[..., :n, :n], unpermuted(xp, a, n)
+
+
+def _sweep(xp: Namespace, a: Array, b: Array, *, lower: bool, unit: bool) -> Array:
+    """Not SciPy's: between NumPy's products, the threads of its BLAS would fight with those."""
+    (n, k), rows = b.shape[-2:], blocked.PLAIN
+    (x,) = _on_host(_SWEEP, _widened(xp, a, rows, rows), _widened(xp, b, rows, max(k, 2 * rows)))
+    return x[..., :n, :k]
 
 
 def _householder(
@@ -85,7 +109,7 @@ def _householder(
 
 class StagedCall:
     def __init__(self, backend: Backend, task: Task, operands: Sequence[Array]) -> None:
-        self.backend, self.task, self.panel = backend, task, partial(_panel, {})
+        self.backend, self.task = backend, task
         self.has_vendor = bool(backend.vendor) and not probe.verdicts.get((backend, "native"))
 
     def __call__(self, operands: Sequence[Array], report: Report) -> Results:
@@ -103,9 +127,8 @@ class StagedCall:
         # On the host, the many small steps between kernels are the quickest in NumPy.
         worker, host = get_backend("numpy"), OnHost(backend)
         routines = native.routines_of(worker)
-        blocks = partial(
-            blocked.gram_schmidt_factor, panel=self.panel, substitute=routines.substitute
-        )
+        sweep = partial(blocked.substitute, panel=_sweep)
+        blocks = partial(blocked.gram_schmidt_factor, panel=_panel, substitute=sweep)
         routines = routines._replace(givens=host.factor, rotate=host.rotate, gram_schmidt=blocks)
         results = eager.run(worker, self.task, list(map(backend.to_numpy, operands)), routines)
         return tuple(map(backend.from_host, results))

@@ -85,7 +85,7 @@ class Fused:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         key = None if kwargs or is_compiling() else signature_of(args)
         if key is not None and (traced := self._for_arrays.get(key)):
-            return self._run(traced, args)
+            return self._run(traced, args, key)
         operands, pattern = self._parameters.split(args, kwargs)
         if is_compiling():
             from .captured import traced_in_graph
@@ -103,10 +103,10 @@ class Fused:
                 if len(self._for_arrays) >= _MOST_TRACED:
                     self._for_arrays.clear()
                 self._for_arrays[key] = traced
-        return self._run(traced, tuple(operands))
+        return self._run(traced, tuple(operands), None)
 
-    def _run(self, traced: Traced, operands: tuple[Any, ...]) -> Any:
-        results = perform(FUSED, operands, self._engine, traced.checks, name=traced.name)
+    def _run(self, traced: Traced, operands: tuple[Any, ...], signed: Any) -> Any:
+        results = perform(FUSED, operands, self._engine, traced.checks, signed, name=traced.name)
         return rebuilt(traced.structure, results)
 
     def _request(self, *args: Any, **kwargs: Any) -> tuple[given.Request, str]:

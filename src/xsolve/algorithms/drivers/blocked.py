@@ -44,15 +44,26 @@ def _panel_width(n: int) -> int:
     return min(_WIDE_PANEL, max(_TALL_PANEL, n // 8))
 
 
-def substitute(xp: Namespace, a: Array, b: Array, *, lower: bool, unit: bool = False) -> Array:
+def substitute(
+    xp: Namespace,
+    a: Array,
+    b: Array,
+    *,
+    lower: bool,
+    unit: bool = False,
+    panel: Callable[..., Array] | None = None,
+) -> Array:
+    """`panel` may take over the triangles of up to `PLAIN` rows."""
     n = a.shape[-1]
-    if n <= (_TALL_PANEL if b.shape[-1] > 8 * PLAIN else PLAIN):
-        return substitution.substitute(xp, a, b, lower=lower, unit=unit)
+    if n <= (_TALL_PANEL if b.shape[-1] > 8 * PLAIN and not panel else PLAIN):
+        return (panel or substitution.substitute)(xp, a, b, lower=lower, unit=unit)
     halves = slice(None, n // 2), slice(n // 2, None)
     first, second = halves if lower else halves[::-1]
-    known = substitute(xp, a[..., first, first], b[..., first, :], lower=lower, unit=unit)
+    known = substitute(
+        xp, a[..., first, first], b[..., first, :], lower=lower, unit=unit, panel=panel
+    )
     rest = _less_product(xp, b[..., second, :], a[..., second, first], known)
-    rest = substitute(xp, a[..., second, second], rest, lower=lower, unit=unit)
+    rest = substitute(xp, a[..., second, second], rest, lower=lower, unit=unit, panel=panel)
     return above(xp, [known, rest] if lower else [rest, known])
 
 

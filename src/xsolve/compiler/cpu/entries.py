@@ -5,7 +5,10 @@ from functools import partial
 from ..lowering.emitter import Emitter, Index
 from ..slots import Slot
 from .placements import packed
+from .prefetch import fetch
 from .tiles import Tiles, Visitor
+
+_AHEAD = 256
 
 
 class Entries:
@@ -14,18 +17,15 @@ class Entries:
     def __init__(
         self, out: Emitter, slot: Slot, first: str, strides: list[str], shared: bool
     ) -> None:
-        self.out, self.slot, self.first, self.strides, self.shared = (
-            out,
-            slot,
-            first,
-            strides,
-            shared,
-        )
+        self.out, self.slot, self.first = out, slot, first
+        self.strides, self.shared = strides, shared
         self._loaded: dict[int, list[str]] = {}
 
     def _entry(self, i: Index, j: Index) -> Tiles:
         out, (row, column), one = self.out, self.strides, self.slot._replace(shape=(1, 1))
         address = out.offset(self.first, out.add(out.times(i, row), out.times(j, column)))
+        if not self.shared:  # Each entry is a stream: more of them than the processor follows.
+            fetch(out, address, _AHEAD, locality=2)
         return Tiles(out, one, address, packed(one))
 
     def _load(self, i: Index, j: Index) -> list[str]:

@@ -12,6 +12,11 @@ Stream = tuple[str, int]
 """An operand's address in this group, and its bytes in one."""
 
 
+def fetch(out: Emitter, pointer: str, nbytes: Index, locality: int) -> None:
+    address = out.offset(pointer, nbytes)
+    out.do(f"call void @llvm.prefetch.p0(ptr {address}, i32 0, i32 {locality}, i32 1)")
+
+
 class Prefetcher:
     DECLARATION = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
 
@@ -26,16 +31,12 @@ class Prefetcher:
         ]
         self.done = [0] * len(self.streams)
 
-    def _fetch(self, pointer: str, nbytes: Index, locality: int) -> None:
-        address = self.out.offset(pointer, nbytes)
-        self.out.do(f"call void @llvm.prefetch.p0(ptr {address}, i32 0, i32 {locality}, i32 1)")
-
     def up_to(self, fraction: float) -> bool:
         """For straight code: fetch into the first-level cache. Returns whether anything was due."""
         before = sum(self.done)
         for k, (pointer, nbytes) in enumerate(self.streams):
             while self.done[k] < fraction * nbytes:
-                self._fetch(pointer, self.done[k], locality=3)
+                fetch(self.out, pointer, self.done[k], locality=3)
                 self.done[k] += _CACHE_LINE
         return sum(self.done) > before
 
@@ -61,4 +62,4 @@ class Prefetcher:
             if portion >= _CACHE_LINE // 4:
                 start = self.out.offset(pointer, self.out.times(step, portion))
                 for line in range(0, min(portion, 16 * _CACHE_LINE), _CACHE_LINE):
-                    self._fetch(start, line, locality=2)
+                    fetch(self.out, start, line, locality=2)
