@@ -97,9 +97,9 @@ def arm(monkeypatch, tmp_path):
         arrays[:] = *owners, np.frombuffer(self._words, np.int64)
         return run(self, first, last, pointers, owners)
 
-    def sweeping(self, matrix, rows, columns, table, parameters, make=False):
+    def sweeping(self, matrix, rows, columns, table, parameters, *flags, **named):
         arrays[:] = matrix, table, *parameters
-        sweep(self, matrix, rows, columns, table, parameters, make)
+        sweep(self, matrix, rows, columns, table, parameters, *flags, **named)
 
     llvm.binding().initialize_all_targets()
     llvm.binding().initialize_all_asmprinters()

@@ -143,7 +143,7 @@ def test_a_matrix_gives_the_same_bits_in_any_company(rng, threads, method, n, dt
 def test_skipping_the_second_qr_changes_no_bit(rng, dtype):
     a, b = normal(rng, 200, 12, 7, dtype=dtype), normal(rng, 200, 12, 2, dtype=dtype)
     program = source_for(xs.lstsq, a, b)
-    assert max(statement.spares for statement in Splitter(program.trace()).statements) > 50
+    assert max(statement.spares for statement in Splitter(program.trace(), set()).statements) > 50
     alone = xs.lstsq(a, b).solution
     a[::50, :, 3] = a[::50, :, 1]
     mixed = xs.lstsq(a, b).solution

@@ -31,7 +31,8 @@ GPU_CROSSOVERS = (
     (gpu.MOST_STEPS, 1024),
 )
 MANY_COLUMNS = 256
-"""Above `ALWAYS_FUSED`, LAPACK is the faster with this many right-hand sides for each matrix."""
+"""For each matrix. They repay a kernel however few matrices there are, up to `_LARGEST_WIDE`."""
+_LARGEST_WIDE = 64
 _MOST_FUSED_ROTATED = 48
 _LONGEST_SWEPT_ALONE = 100_000
 _WIDEST_SWEPT_ALONE = 64
@@ -118,11 +119,11 @@ def _unprofitable(
         return None
     if min(m, n) > _MOST_FUSED_ROTATED and getattr(task.options, "method", None) == "givens":
         return "rotations are the faster along the rows of a matrix so large"
+    if k * math.prod(batch_of(operands)) >= MANY_COLUMNS * matrices:
+        return None if max(m, n) <= _LARGEST_WIDE else "each matrix has many right-hand sides"
     fewest = next(count for side, count in CROSSOVERS if max(m, n) <= side)
     if matrices < fewest:
         return f"{m}×{n} matrices are compiled for only in batches of {fewest} or more"
-    if k * math.prod(batch_of(operands)) >= MANY_COLUMNS * matrices:
-        return "each matrix has many right-hand sides"
     return None
 
 

@@ -34,7 +34,8 @@ _WORTH_A_THREAD = 1 << 19
 _FEW_SWEEPS = 8
 """Rotations for each row that do not repay copying a strip."""
 _ROWS_COPIED = 64
-_ARGUMENTS = struct.Struct("9q")
+_BELOW = np.tri(_ROWS_COPIED, k=-1, dtype=bool)
+_ARGUMENTS = struct.Struct("10q")
 
 
 def _sources(dtype: str) -> tuple[kernels.Source, kernels.Source]:
@@ -79,7 +80,7 @@ class OnHost:
     """`Routines.givens` and `Routines.rotate` for NumPy arrays."""
 
     def __init__(self, lender: Backend) -> None:
-        self.lender = lender
+        self.lender, self.pointer = lender, get_backend("numpy").pointer
 
     def _sweep(
         self,
@@ -88,7 +89,8 @@ class OnHost:
         columns: range,
         table: Any,
         parameters: Any,
-        make: bool = False,
+        make: bool,
+        upper: bool = True,
     ) -> None:
         """Through a copy, if the rows are often used and would crowd each other in the cache."""
         block, item = matrix[rows.start : rows.stop, columns.start : columns.stop], matrix.itemsize
@@ -100,16 +102,28 @@ class OnHost:
                 :, : len(columns)
             ]
             strip[...] = block
-        pointer = get_backend("numpy").pointer
-        corner = pointer(strip) - rows.start * strip.strides[0] - columns.start * item
+        corner = self.pointer(strip) - rows.start * strip.strides[0] - columns.start * item
         place = corner, strip.strides[0], columns.start, columns.stop
-        arguments = *place, pointer(table), len(table), *map(pointer, parameters), make
+        arguments = (
+            *place,
+            self.pointer(table),
+            len(table),
+            *map(self.pointer, parameters),
+            make,
+            upper,
+        )
         _kernel(matrix.dtype).call(_ARGUMENTS.pack(*arguments))
         if strip is not block:
             block[...] = strip
 
     def _in_strips(
-        self, matrix: Any, rows: range, columns: range, table_for: Any, parameters: Any
+        self,
+        matrix: Any,
+        rows: range,
+        columns: range,
+        table_for: Any,
+        parameters: Any,
+        upper: bool = False,
     ) -> None:
         """`table_for(stop)` has the rotations that the columns before `stop` need."""
         work = len(columns) * len(table_for(columns.stop)) // _WORTH_A_THREAD
@@ -119,7 +133,7 @@ class OnHost:
 
         def strip(k: int) -> None:
             own = columns[starts[k] : starts[k] + width]
-            self._sweep(matrix, rows, own, table_for(own.stop), parameters)
+            self._sweep(matrix, rows, own, table_for(own.stop), parameters, False, upper)
 
         starts = range(0, len(columns), width)[::-1]  # The last have the most to do.
         threads.run(strip, len(starts), helpers, self.lender)
@@ -171,7 +185,9 @@ class OnHost:
         result, (m, k) = np.array(b, order="C"), b.shape[-2:]
         for at in np.ndindex(b.shape[:-2]) if k else ():
             parameters = [np.ascontiguousarray(x[at]) for x in (cosines, sines)]
-            self._in_strips(result[at], range(m), range(k), table_for, parameters)
+            self._in_strips(
+                result[at], range(m), range(k), table_for, parameters, upper and not adjoint
+            )
         return result
 
 
@@ -179,8 +195,9 @@ def _copy_of_band(xp: Namespace, a: Any, lower: int, upper: int) -> tuple[Any, A
     """With zeros outside the band, which is not read; and its column lengths, in the same pass."""
     (m, n), work = a.shape[-2:], np.zeros(a.shape, a.dtype)
     squares = np.zeros((*a.shape[:-2], n), work.real.dtype)
-    for top in range(0, m, _ROWS_COPIED):
-        rows = slice(top, min(m, top + _ROWS_COPIED))
+    height = m if lower >= m and upper >= n else _ROWS_COPIED
+    for top in range(0, m, height):
+        rows = slice(top, min(m, top + height))
         columns = slice(max(0, top - lower), min(n, rows.stop + upper))
         block = work[..., rows, columns]
         block[...] = a[..., rows, columns]
@@ -194,7 +211,7 @@ def _copy_of_band(xp: Namespace, a: Any, lower: int, upper: int) -> tuple[Any, A
 
 def _corners(top: int, bottom: int, n: int, lower: int, upper: int) -> list[tuple[int, Any]]:
     """The first column and the mask of each triangle that some rows have outside the band."""
-    below = np.tri(bottom - top, k=-1, dtype=bool)
+    below = _BELOW[: bottom - top, : bottom - top]
     return [
         (max(0, first), mask[:, max(0, -first) : n - first])
         for first, mask in ((top - lower, below), (top + upper, below.T))

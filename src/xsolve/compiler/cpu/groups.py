@@ -134,9 +134,14 @@ def _copier(item: int) -> str:
 
 
 def header(count: int) -> str:
-    """Of the work. Operand k is at `%operand{k}`, with the strides `%row{k}` and `%column{k}`."""
+    """Of the work. Operand k is at `%operand{k}`, with the strides `%row{k}` and `%column{k}`.
+
+    Unless the run is `%fresh`, the arena is as the last call for this run left it.
+    """
     parameters = (f"ptr noalias %operand{k}, i64 %row{k}, i64 %column{k}" for k in range(count))
-    return f"internal i32 @groups(ptr noalias %arena, i64 %groups, {', '.join(parameters)})"
+    return (
+        f"internal i32 @groups(ptr noalias %arena, i1 %fresh, i64 %groups, {', '.join(parameters)})"
+    )
 
 
 def _room(slot: Slot, placement: Placement, lanes: int) -> tuple[int, list[int]]:
@@ -176,7 +181,7 @@ def entry(
         listed = ", ".join([*(f"ptr {x}" for x in pointers), *(f"i64 {x}" for x in numbers)])
         out.do(f"call void @copy{ITEM_SIZES[slot.dtype]}({listed}, i1 {str(inward).lower()})")
 
-    def run(problem: str, failed: str) -> tuple[str, list[str]]:
+    def run(problem: str, failed: str, before: str) -> tuple[str, list[str]]:
         """As many groups as can be read in place, or else one."""
         length = word(out, layout, 1)
         start = integer("sub", problem, integer("urem", problem, length))
@@ -213,22 +218,21 @@ def entry(
         groups = _choose(
             out, together, "i64", integer("udiv", integer("sub", end, problem), lanes), 1
         )
-        flag = out.value(f"call i32 @groups(ptr {arena}, i64 {groups}, {', '.join(passed)})")
+        passed[:0] = f"ptr {arena}", f"i1 {integer('icmp ne', start, before)}", f"i64 {groups}"
+        flag = out.value(f"call i32 @groups({', '.join(passed)})")
         if has_avx:  # LLVM is told not to clear the registers' upper halves around each routine.
             out.do("call void @llvm.x86.avx.vzeroupper()")
         for elsewhere, k in returning:
             out.when(elsewhere, partial(copy, k, problem, valid))
         following = str(out.add(problem, out.times(groups, valid)))
-        return integer("icmp slt", following, last), [
-            following,
-            out.value(f"or i32 {failed}, {flag}"),
-        ]
+        failed = out.value(f"or i32 {failed}, {flag}")
+        return integer("icmp slt", following, last), [following, failed, start]
 
     out.do(f"br i1 {integer('icmp eq', first, last)}, label %empty, label %some")
     out.begin("empty")
     out.do("ret i32 0")
     out.begin("some")
-    _, failed = out.repeat(run, [first, "0"], ["i64", "i32"])
+    _, failed, _ = out.repeat(run, [first, "0", "-1"], ["i64", "i32", "i64"])
     kernel = out.function("i32 @kernel(ptr %arguments) nounwind", f"ret i32 {failed}")
     copiers = map(_copier, sorted({ITEM_SIZES[operands[k][0].dtype] for k in copied}))
     return "\n".join([kernel, locator(len(operands)), *copiers, *DECLARATIONS]), total

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ..lowering import turns, unrolled
 from ..lowering.emitter import Emitter, Index
 from ..lowering.looped import Looped
+from ..lowering.statements import viewed
 from ..processor import Processor
 from ..slots import ITEM_SIZES
 from ..tracing.graph import Node, reachable, steady_nodes
@@ -21,6 +22,7 @@ MOST_UNROLLED = 2200
 """Operations. LLVM's time grows with them: so many take it almost half a second."""
 _MOST_IN_HALVES = 400
 """Operations. So few wait on each other's latency, and two AVX2 vectors beat one of AVX-512."""
+_MOST_SELECTED = 4
 _IN_HALVES = '"min-legal-vector-width"="256" "prefer-vector-width"="256"'
 
 
@@ -64,7 +66,9 @@ class _LoopedBody:
 
     def _move(self, out: Emitter, k: int, operand: Tiles | Entries) -> None:
         inputs, spare, places = self.program.inputs, self.arena.size, self.looped.places(k)
-        table = self.looped.record([x * out.nbytes for x in operand.in_memory_order(places, spare)])
+        table = self.looped.record(
+            list(map(self.looped.offset, operand.in_memory_order(places, spare)))
+        )
 
         def visit(
             start: Index,
@@ -82,9 +86,14 @@ class _LoopedBody:
         operand.move(visit)
 
     def once(self, out: Emitter, operands: Operands) -> None:
-        for k, operand in operands.items():
-            self._move(out, k, operand)
-        self.looped.emit(out, steady=True)
+        def prepare() -> None:
+            out.use_lanes(1)
+            for k, operand in operands.items():
+                self._move(out, k, operand)
+            out.use_lanes(self.looped.lanes)
+            self.looped.emit(out, steady=True)
+
+        out.when("%fresh", prepare)
 
     def group(self, out: Emitter, operands: Operands, prefetcher: Prefetcher) -> Callable[[], str]:
         inputs = len(self.program.inputs)
@@ -93,9 +102,9 @@ class _LoopedBody:
         self.looped.emit(out, False, lambda step: prefetcher.share(step, self.looped.steps))
         for k in filter(lambda k: k >= inputs, operands):
             self._move(out, k, operands[k])
-        place = self.arena.places(self.program.results[-1][0])[:1]
+        status = self.looped.places(inputs + len(self.program.outputs) - 1)[:1]
         return lambda: out.value(
-            f"load {out.vector}, ptr {out.offset('%arena', place[0] * out.nbytes)}"
+            f"load {out.vector}, ptr {out.offset('%arena', self.looped.offset(*status))}"
         )
 
 
@@ -135,6 +144,16 @@ def _groups_function(
     return out.function(header, f"ret i32 {flag}")
 
 
+def _permutes_alike(nodes: list[Node], shared: set[int]) -> bool:
+    """Whether all lanes follow one permutation. Registers cannot be indexed, but the arena can."""
+    steady = steady_nodes(nodes, shared)
+    return any(
+        node.args[1] in steady and viewed(node.args[1]).op != "table"
+        for node in nodes
+        if node.op == "take" and node not in steady and node.shape[node.attr] > _MOST_SELECTED
+    )
+
+
 def lower(
     program: Program,
     processor: Processor,
@@ -156,7 +175,8 @@ def lower(
     shared = {k for k in range(inputs) if placements[k] == SHARED}
     lanes, moves = processor.vector_bytes * 8 // program.bits, sum(slot.numbers for slot in slots)
     flat, halves = None, False
-    if unroll or (unroll is None and unrolled.estimate(program) + moves < 3 * MOST_UNROLLED):
+    is_small = unrolled.estimate(program) + moves < 3 * MOST_UNROLLED
+    if unroll or (unroll is None and is_small and not _permutes_alike(nodes, shared)):
         flat = unrolled.unroll(program)
     body: _UnrolledBody | _LoopedBody
     if flat and (unroll or flat.operations + 2 * moves <= MOST_UNROLLED):
@@ -165,11 +185,12 @@ def lower(
     else:
         looped = Looped(program, lanes, processor.registers, shared)
         lanes, body = looped.lanes, _LoopedBody(program, looped)
-        arena_bytes, work = (looped.arena.size + 1) * looped.entry_bytes, 2 * looped.work
+        arena_bytes, work = looped.offset(looped.arena.size + 1), 2 * looped.work
     parts = [_groups_function(program, placements, processor, lanes, status, body, halves)]
     parts += body.looped.definitions() if isinstance(body, _LoopedBody) else []
     operands = list(zip(slots, placements, strict=True))
     entry, arena_bytes = groups.entry(operands, inputs, lanes, arena_bytes, processor.has_avx)
-    parts += [entry, Prefetcher.DECLARATION, *Emitter(program.bits, lanes).declarations()]
+    parts += [entry, Prefetcher.DECLARATION]
+    parts += [x for width in (1, lanes) for x in Emitter(program.bits, width).declarations()]
     parts += turns.definitions("\n".join(parts))
     return Lowered("\n".join(parts), lanes, arena_bytes, work + 3 * moves)

@@ -6,8 +6,9 @@ gives two parameters; `apply` takes those and the two entries of any column, and
     i32 kernel(i64 *arguments)
 
 The arguments are: where entry (0, 0) would be, and the bytes between rows; the first column and the
-one past the last; a table and its length; the two arrays of parameters; whether to make them. A
-line of the table is four 32-bit integers: the two rows, the column, and the parameters' place.
+one past the last; a table and its length; the two arrays of parameters; whether to make them;
+and whether the columns before a pair's own may be left out. A line of the table is four 32-bit
+integers: the two rows, the column, and the parameters' place.
 """
 
 from ..lowering import unrolled
@@ -24,8 +25,8 @@ def lower(make: Program, apply: Program, processor: Processor) -> str:
         processor.vector_bytes * 8 // make.bits,
         *map(unrolled.unroll, (make, apply)),
     )
-    kinds = "ptr", "i64", "i64", "i64", "ptr", "i64", "ptr", "ptr", "i64"
-    matrix, pitch, left, right, table, count, *arrays, makes = (
+    kinds = "ptr", "i64", "i64", "i64", "ptr", "i64", "ptr", "ptr", "i64", "i64"
+    matrix, pitch, left, right, table, count, *arrays, makes, upper = (
         out.value(f"load {kind}, ptr {out.offset('%arguments', 8 * k)}, align 1")
         for k, kind in enumerate(kinds)
     )
@@ -74,12 +75,11 @@ def lower(make: Program, apply: Program, processor: Processor) -> str:
             out.use_lanes(1)
             return out.add(start, out.times(steps, step))
 
-        is_making = out.value(f"icmp ne i64 {makes}, 0")
-        out.when(is_making, find)
+        out.when(out.value(f"icmp ne i64 {makes}, 0"), find)
         parameters = [load(array, place) for array in arrays]
-        # While they are made, the columns before a pair's own are finished.
         skipped = out.value(f"and i64 {out.value(f'sub i64 {column}, {left}')}, {-lanes}")
-        start = out.add(left, out.value(f"select i1 {is_making}, i64 {skipped}, i64 0"))
+        skips = out.operation("and", *(out.value(f"icmp sgt i64 {x}, 0") for x in (upper, skipped)))
+        start = out.add(left, out.value(f"select i1 {skips}, i64 {skipped}, i64 0"))
         sweep(sweep(sweep(start, lanes, 4 * lanes), lanes, lanes), 1, 1)
 
     out.when(out.value(f"icmp sgt i64 {count}, 0"), lambda: out.loop(count, pair))

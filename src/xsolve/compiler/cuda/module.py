@@ -110,7 +110,7 @@ class _InScratch:
         return self.looped.definitions()
 
     def _move(self, out: Emitter, places: Sequence[int], inward: bool, matrix: Matrix) -> None:
-        table = self.looped.record([place * self.looped.entry_bytes for place in places])
+        table = self.looped.record(list(map(self.looped.offset, places)))
         (m, n), parts = matrix.slot.shape, matrix.slot.components
 
         def entry(i: Index, j: Index) -> None:

@@ -1,7 +1,8 @@
 """Gives each stored array its place in the scratch memory of one thread.
 
 Places count in entries; an entry holds one number for each lane. An array overwrites the one it
-is computed from where it can, so that a shrinking block stays in the first-level cache.
+is computed from where it can, so that a shrinking block stays in the first-level cache. The steady
+arrays, which are the same in all lanes, come first.
 """
 
 from bisect import insort
@@ -9,7 +10,6 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from ..tracing.graph import REDUCTIONS, Node, Shape
-from ..tracing.trace import Program
 from .statements import Access, Home, Splitter, Statement, through_view
 
 Box = tuple[int, int, int, int]
@@ -39,7 +39,7 @@ def _pitch(node: Node) -> int:
 
 
 class Arena:
-    def __init__(self, program: Program, split: Splitter) -> None:
+    def __init__(self, split: Splitter) -> None:
         self._homes: dict[Node, Home] = {}
         for node in reversed(split.nodes):
             if node in split.homes:
@@ -58,10 +58,9 @@ class Arena:
         self._kept = again & split.steady & split.stored
         for node in self._kept:
             self._note(end, Access(node), node.shape, exact=False)
-        for result in program.results:
+        for result in split.results:
             for part in result:
                 self._note(end, through_view(Access(part)), part.shape, exact=False)
-        self._kept |= split.steady.intersection(part for parts in program.results for part in parts)
 
         reusing = [self._reuse(time, statement) for time, statement in enumerate(statements)]
         for statement, place in zip(statements, reusing, strict=True):
@@ -69,7 +68,11 @@ class Arena:
                 self._settle(statement.target.node, place)
         writes = [(-1, node) for node in split.nodes if node.op == "input"]
         writes += [(time, statement.target.node) for time, statement in enumerate(statements)]
-        self._allocate(writes)
+        self._starts: dict[Node, int] = {}
+        self.size = 0
+        self._allocate([write for write in writes if write[1] in split.steady])
+        self.steady_size = self.size
+        self._allocate([write for write in writes if write[1] not in split.steady])
 
     def _settle(self, node: Node, place: Access) -> None:
         place = self._rooted(place)
@@ -115,15 +118,14 @@ class Arena:
         for time, node in touches + writes:
             root = self._rooted(Access(node)).node
             last[root] = max(last[root], time)
-        self._starts: dict[Node, int] = {}
-        self.size = 0
+        first = self.size
         live: list[tuple[int, int, int]] = []
         for time, node in writes:
             root = self._rooted(Access(node)).node
             if root in self._starts:
                 continue
             live = [span for span in live if span[2] >= time]
-            need, start = root.shape[0] * _pitch(root), 0
+            need, start = root.shape[0] * _pitch(root), first
             for begin, end, _ in live:
                 if begin - start >= need:
                     break

@@ -19,6 +19,7 @@ from .products import Product
 from .statements import Access, Expression, Splitter, Statement
 
 _FIRST_LEVEL_CACHE = 32 << 10
+_ALIGNMENT = 128
 
 Arguments = list[int | None]
 """Two trip counts, then (start, outer step, inner step) for the target and each read.
@@ -31,6 +32,9 @@ None is the step of a loop that runs once, which may be anything.
 class Routine:
     op: str
     expression: Expression
+    steady: bool
+    splat: frozenset[int]
+    """The reads of steady arrays, which keep one number for all lanes."""
     calls: list[Arguments] = field(default_factory=list)
 
     def suits(self, arguments: Arguments) -> bool:
@@ -56,12 +60,15 @@ class Looped:
     ) -> None:
         """So many `threads` interleave their arenas, entry by entry."""
         split = Splitter(program, shared)
-        self.program, self.arena = program, Arena(program, split)
-        # Two registers to an entry share the cost of loops and calls, while the cache holds them.
-        if threads == 1 and 2 * self.arena.size * lanes * program.bits // 8 <= _FIRST_LEVEL_CACHE:
-            lanes, registers = 2 * lanes, registers // 2
+        self.program, self.results, self.arena = program, split.results, Arena(split)
+        self._steady, steady, number = split.steady, self.arena.steady_size, program.bits // 8
+        # More registers to an entry share the cost of loops, calls and splats, if the cache allows.
+        for _ in range(0 if threads > 1 else 2 if 2 * steady > self.arena.size else 1):
+            if 2 * (self.arena.size - steady) * lanes * number <= _FIRST_LEVEL_CACHE:
+                lanes, registers = 2 * lanes, registers // 2
         self.lanes, self.registers = lanes, registers
-        self.entry_bytes = threads * lanes * program.bits // 8
+        self._steady_bytes, self._entry_bytes = threads * number, threads * lanes * number
+        self._first_entry = -(-steady * self._steady_bytes // _ALIGNMENT) * _ALIGNMENT
         self.inputs = {node.attr: node for node in split.nodes if node.op == "input"}
         self.words: list[int] = []
         self.numbers: list[float] = []
@@ -97,6 +104,15 @@ class Looped:
             ]
             self._scripts[steady] = self.record(words), len(self.words)
 
+    def offset(self, place: int) -> int:
+        """In bytes."""
+        beyond = place - self.arena.steady_size
+        return (
+            place * self._steady_bytes
+            if beyond < 0
+            else self._first_entry + beyond * self._entry_bytes
+        )
+
     def places(self, k: int) -> list[int]:
         """Of each number of an input or output. What nothing reads lands just past the arena."""
         inputs, arena = self.program.inputs, self.arena
@@ -105,7 +121,7 @@ class Looped:
             unread = [arena.size] * (inputs[k].shape[0] * inputs[k].shape[1])
             parts = [arena.places(node) if node else unread for node in nodes]
         else:
-            parts = [arena.places(node) for node in self.program.results[k - len(inputs)]]
+            parts = [arena.places(node) for node in self.results[k - len(inputs)]]
         return [place for entry in zip(*parts, strict=True) for place in entry]
 
     def record(self, words: Sequence[int]) -> int:
@@ -118,7 +134,9 @@ class Looped:
         chosen = [0] * len(calls)
         sizes = [(min(s.extent) > 1, s.extent[0] * s.extent[1]) for s in statements]
         for k in sorted(range(len(calls)), key=sizes.__getitem__, reverse=True):
-            key = statements[k].op, statements[k].expression
+            statement = statements[k]
+            splat = (at for at, read in enumerate(statement.reads) if read.node in self._steady)
+            key = statement.op, statement.expression, statement.steady, frozenset(splat)
             number = next((n for n in alike[key] if self.routines[n].suits(calls[k])), None)
             if number is None:
                 number = len(self.routines)
@@ -139,7 +157,9 @@ class Looped:
             if kind in ("table", "index"):
                 start, outer, inner = self._in_table(access, kind == "index")
             else:
-                start, outer, inner = (n * self.entry_bytes for n in self.arena.address(access))
+                place, *steps = self.arena.address(access)
+                size = self._steady_bytes if access.node in self._steady else self._entry_bytes
+                start, outer, inner = self.offset(place), *(step * size for step in steps)
             if kind == "step":
                 arguments += [access.corner[0], outer, 0]
             else:
@@ -163,22 +183,20 @@ class Looped:
         real = "f" if self.program.bits == 32 else "d"
         parts = [_blob("words", "i", self.words), _blob("numbers", real, self.numbers)]
         for number, routine in enumerate(self.routines):
-            out = Emitter(self.program.bits, self.lanes)
+            out = Emitter(self.program.bits, 1 if routine.steady else self.lanes)
             arguments: list[Index] = []
             position = 0
             for fixed in self._fixed[number]:
                 position += fixed is None
                 arguments.append(out.word("%call", position) if fixed is None else fixed)
             tallest, widest = (max(call[k] or 0 for call in routine.calls) for k in (0, 1))
+            given = out, routine.op, routine.expression, routine.splat, arguments
             if routine.op.endswith("product"):
-                Product(out, routine.op, routine.expression, arguments).tile(
-                    tallest, widest, self.registers
-                )
+                Product(*given).tile(tallest, widest, self.registers)
             else:
                 work = sum((call[0] or 0) * (call[1] or 0) for call in routine.calls)
                 hot = tallest > 1 and work * 50 > self.work and routine.expression[0] not in COSTS
-                nest = Nest(out, routine.op, routine.expression, arguments)
-                nest.emit(min(tallest, self.registers // 4) if hot else 1)
+                Nest(*given).emit(min(tallest, self.registers // 4) if hot else 1)
             header = f"internal void @routine{number}(ptr noalias %arena, ptr noalias %call)"
             parts.append(out.function(header + " noinline nounwind"))
         return parts

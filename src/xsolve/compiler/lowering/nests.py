@@ -16,9 +16,14 @@ _MOST_ROWS = 4
 
 class Nest:
     def __init__(
-        self, out: Emitter, op: str, expression: Expression, arguments: Sequence[Index]
+        self,
+        out: Emitter,
+        op: str,
+        expression: Expression,
+        splat: frozenset[int],
+        arguments: Sequence[Index],
     ) -> None:
-        self.out, self.op, self.expression = out, op, expression
+        self.out, self.op, self.expression, self.splat = out, op, expression, splat
         self.rows, self.columns = arguments[:2]
         self.target, *self.reads = (arguments[k : k + 3] for k in range(2, len(arguments), 3))
         self._hoisted: dict[object, str] = {}
@@ -149,8 +154,9 @@ class Nest:
         start, index = self._address("", read, i, 0), self._address("", read + 1, i, j)
         if op == "pick":
             return [out.offset(start, out.times(out.word(index, 0), step))]
-        wide = out.wide("i32")
-        picks = out.value(f"load {out.vector}, ptr {index}")
+        lanes = out.lanes
+        out.use_lanes(1 if read + 1 in self.splat else lanes)
+        wide, picks = out.wide("i32"), self._load(read + 1, index)
         picks = out.value(f"freeze {wide} {out.value(f'fptosi {out.vector} {picks} to {wide}')}")
         limit, stride = (out.splat(out.value(f"trunc i64 {n} to i32"), "i32") for n in (last, step))
         # An index may come from the caller's memory, so it is never trusted.
@@ -158,10 +164,17 @@ class Nest:
         picks = out.value(f"select {out.mask} {within}, {wide} {picks}, {wide} {limit}")
         offsets, sources = out.value(f"mul {wide} {picks}, {stride}"), []
         for lane in range(out.lanes):
-            offset = out.lane(offsets, lane, "i32")
-            offset = out.value(f"zext i32 {offset} to i64")
-            sources.append(out.offset(start, out.add(offset, lane * out.bits // 8)))
+            offset = out.value(f"zext i32 {out.lane(offsets, lane, 'i32')} to i64")
+            own = 0 if read in self.splat else lane * out.bits // 8
+            sources.append(out.offset(start, out.add(offset, own)))
+        out.use_lanes(lanes)
         return sources
+
+    def _load(self, read: int, address: str) -> str:
+        out = self.out
+        if read in self.splat:
+            return out.splat(out.value(f"load {out.scalar}, ptr {address}"), out.scalar)
+        return out.value(f"load {out.vector}, ptr {address}")
 
     def _value(self, expression: Expression, i: Index, j: Index, known: dict[object, str]) -> str:
         out, (op, *args) = self.out, expression
@@ -183,13 +196,13 @@ class Nest:
             return elementary.emit(out, op, *args)
         read = int(args[0])
         if op == "load":
-            return out.value(f"load {out.vector}, ptr {self._address('', read, i, j)}")
+            return self._load(read, self._address("", read, i, j))
         if op == "table":
             number = out.value(f"load {out.scalar}, ptr {self._address('', read, i, j)}")
             return out.splat(number, out.scalar)
         sources = self._starts.get((-1 - read, i)) or self._sources(op, read, i, j)
         along = out.times(j, self.reads[read][2])
         addresses = [out.offset(source, along) for source in sources]
-        if op == "pick":
-            return out.value(f"load {out.vector}, ptr {addresses[0]}")
+        if len(addresses) == 1:
+            return self._load(read, addresses[0])
         return out.collect(out.scalar, addresses)

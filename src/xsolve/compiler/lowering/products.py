@@ -34,14 +34,14 @@ class Product(Nest):
         right = [self._address("%arena", first + 2, 0, j) for j in columns]
 
         def factors(addresses: list[str], read: int, k: Index) -> list[Callable[[], str]]:
-            along = out.times(k, self.reads[read][1])
-            return [cache(partial(load, address, along)) for address in addresses]
+            along = out.times(k, self.reads[read + 1][1])
+            return [cache(partial(load, read, address, along)) for address in addresses]
 
-        def load(address: str, along: Index) -> str:
-            return out.value(f"load {out.vector}, ptr {out.offset(address, along)}")
+        def load(read: int, address: str, along: Index) -> str:
+            return self._load(read, out.offset(address, along))
 
         def term(k: Index, *totals: str) -> list[str]:
-            xs, ys = factors(left, first + 1, k), factors(right, first + 3, k)
+            xs, ys = factors(left, first, k), factors(right, first + 2, k)
             pairs = zip(((x, y) for x in xs for y in ys), totals, strict=True)
             return [out.operation("fma", signed(x()), y(), total) for (x, y), total in pairs]
 

@@ -91,8 +91,8 @@ def _is_fixed_take(node: Node) -> bool:
     return node.op == "take" and viewed(node.args[1]).op == "table"
 
 
-def _choose_stored(program: Program, nodes: list[Node], steady: set[Node]) -> set[Node]:
-    stored = {viewed(part) for result in program.results for part in result}
+def _choose_stored(results: list[Node], nodes: list[Node], steady: set[Node]) -> set[Node]:
+    stored = set(map(viewed, results))
     demand: dict[Node, int] = defaultdict(int)
     uses: dict[Node, int] = defaultdict(int)
     by_rows: set[Node] = set()
@@ -141,11 +141,17 @@ def _choose_stored(program: Program, nodes: list[Node], steady: set[Node]) -> se
 
 
 class Splitter:
-    def __init__(self, program: Program, shared: set[int] | None = None) -> None:
-        results = [part for result in program.results for part in result]
-        self.nodes = reachable(results)
-        self.steady = steady_nodes(self.nodes, shared or set())
-        self.stored = _choose_stored(program, self.nodes, self.steady)
+    def __init__(self, program: Program, shared: set[int]) -> None:
+        nodes = reachable(part for result in program.results for part in result)
+        self.steady = steady_nodes(nodes, shared)
+        # Every problem has its own copy of a result that they share.
+        self.results = [
+            [Node("copy", x.shape, (x,), None, x.order) if x in self.steady else x for x in parts]
+            for parts in program.results
+        ]
+        results = [part for result in self.results for part in result]
+        self.nodes = list(dict.fromkeys(nodes + results))
+        self.stored = _choose_stored(results, self.nodes, self.steady)
         self.homes: dict[Node, Home] = {}
         self.statements: list[Statement] = []
         self._placed: set[tuple[Node, int]] = set()
