@@ -21,15 +21,19 @@ def members(factors, b, *names):
     for name in names:
         member = getattr(factors, name)
         if name in ("solve", "apply_q"):
-            found += [member(b), member(b[..., : factors_width(factors, name), :], adjoint=True)]
+            found += [
+                member(b),
+                member(top(b, factors._origin.shape[name == "solve"]), adjoint=True),
+            ]
         else:
             result = member() if callable(member) else member
             found += result if isinstance(result, tuple) else [result]
     return tuple(found)
 
 
-def factors_width(factors, name):
-    return factors._origin.shape[name == "solve"]
+def top(b, rows):
+    """PyTorch 2.5 cannot export a slice that keeps a whole axis of changing size."""
+    return b.narrow(-2, 0, rows) if isinstance(b, torch.Tensor) else b[..., :rows, :]
 
 
 COMMON = "solve", "inv", "det", "slogdet", "rcond"

@@ -53,9 +53,11 @@ class Parameters:
         for place, name, x in places:
             rank = self._ranks.get(name, 2)
             if isinstance(x, _NUMBERS) or (rank == 0 and isinstance(x, (int, np.integer))):
-                number: Any = complex if isinstance(x, (complex, np.complexfloating)) else float
+                is_complex = isinstance(x, (complex, np.complexfloating))
+                number: Any = complex if is_complex else float
                 operands.append(x if type(x) is number else number(x))
-                pattern.append((place, "number", (0, (), f"list of {number.__name__}")))
+                dtype = "list of complex" if is_complex else "list of float"
+                pattern.append((place, "number", (0, (), dtype)))
             elif isinstance(x, Factors):
                 arrays, rest = x._flatten()
                 operands += arrays

@@ -130,8 +130,6 @@ UPDATE = Operation(
 class Cholesky(Factors):
     """The factor from `cholesky_factor`: a = L Lᴴ."""
 
-    __slots__ = ()
-
     @property
     def L(self) -> Array:
         """(..., n, n), lower triangular whichever triangle was read."""

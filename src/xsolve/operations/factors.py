@@ -69,7 +69,7 @@ def _name_of(dtype: object) -> str:
 
 
 class Factors:
-    __slots__ = ("_link", "_origin", "_parts")
+    # No __slots__: PyTorch 2.5's compiler cannot read them.
 
     def __init__(self, origin: Origin, parts: Results, link: Results) -> None:
         self._origin, self._parts, self._link = origin, parts, link

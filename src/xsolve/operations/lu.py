@@ -139,8 +139,6 @@ _PACKED = stored.member(
 class LU(Factors):
     """The factors from `lu_factor`: row i of L U is row perm[i] of a."""
 
-    __slots__ = ()
-
     @property
     def L(self) -> Array:
         """(..., m, min(m, n)), lower triangular."""

@@ -136,8 +136,6 @@ _TAU = stored.member(
 class QR(Factors):
     """The factors from `qr_factor`: column j of Q R is column perm[j] of a."""
 
-    __slots__ = ()
-
     def _require(self, member: str, *known: str) -> None:
         if (method := self._argument("method")) not in known:
             raise AttributeError(
