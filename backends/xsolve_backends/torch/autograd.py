@@ -45,6 +45,8 @@ def _summed(gradient: Array, shape: Any) -> Array:
     """Over the problems that shared an operand, in an order that no number of threads changes."""
     if _is_watched([gradient]):
         return gradient.sum_to_size(shape)
+    if gradient.shape == shape:
+        return gradient
     for axis, size in enumerate(shape):
         while size != (count := gradient.shape[axis]):
             if gradient.numel() < _SUMMED_AT_ONCE or count <= 2:

@@ -19,7 +19,6 @@ from xsolve.algorithms.vocabulary.arrays import (
     Array,
     Results,
     adjoint_of,
-    anywhere,
     conjugate,
     either,
     is_complex,
@@ -83,7 +82,9 @@ def _adjugate(setting: Setting, a: Array, det: Array, inverse: Array, info: Arra
     """det(a)·a⁻¹: from those two, unless either is in doubt or out of range."""
     xp = setting.xp
     usual, least = det * inverse, float(xp.finfo(a.dtype).smallest_normal)
-    ordinary = (info == 0) & (magnitude(xp, det) > least) & ~anywhere(xp, ~xp.isfinite(usual))
+    # Asking the sum is cheaper than asking each entry.
+    is_finite = xp.isfinite(xp.sum(xp.sum(usual, axis=-1, keepdims=True), axis=-2, keepdims=True))
+    ordinary = (info == 0) & (magnitude(xp, det) > least) & is_finite
     return (either(xp, ordinary, usual, lambda: determinant.adjugate(setting, a)),)
 
 
