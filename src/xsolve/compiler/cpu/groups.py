@@ -55,6 +55,10 @@ def least(out: Emitter, x: Index, y: Index) -> str:
     return out.value(f"call i64 @llvm.smin.i64(i64 {x}, i64 {y})")
 
 
+def run_stride(out: Emitter, layout: str, operand: Index) -> str:
+    return word(out, layout, out.add(out.times(operand, _OPERAND_WORDS), _HEADER_WORDS + 1))
+
+
 def matrix_strides(out: Emitter, layout: str, operand: int) -> list[str]:
     return [word(out, layout, _HEADER_WORDS + _OPERAND_WORDS * operand + k) for k in (2, 3)]
 
@@ -62,7 +66,7 @@ def matrix_strides(out: Emitter, layout: str, operand: int) -> list[str]:
 def locator(operands: int) -> str:
     """`@locate`: the bytes from an operand's pointer to its matrix for a problem."""
     out = Emitter(64, 1)
-    step = word(out, "%layout", out.add(out.times("%k", _OPERAND_WORDS), _HEADER_WORDS + 1))
+    step = run_stride(out, "%layout", "%k")
     axes, run = word(out, "%layout", 0), word(out, "%layout", 1)
     out.do(f"br i1 {out.value(f'icmp eq i64 {axes}, 0')}, label %flat, label %nested")
     out.begin("flat")

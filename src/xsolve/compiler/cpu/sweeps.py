@@ -12,6 +12,7 @@ from ..lowering.sweeps import Swept
 from ..processor import Processor
 from . import groups
 from .groups import word
+from .prefetch import Prefetcher, fetch
 
 _POINTER_BYTES = 1024
 """At the arena's start: each operand's pointer for each lane."""
@@ -21,6 +22,7 @@ class _Memory:
     def __init__(self, out: Emitter, swept: Swept, layout: str, arena: str) -> None:
         self.out, self.swept, self.arena = out, swept, arena
         self.strides = [groups.matrix_strides(out, layout, k) for k in range(swept.operands + 1)]
+        self.steps = [groups.run_stride(out, layout, k) for k in range(swept.operands + 1)]
         self.shifts: list[Index] = [0] * (swept.operands + 1)
 
     def pointer(self, operand: int, lane: Index) -> str:
@@ -39,9 +41,15 @@ class _Memory:
         at = out.add(
             out.add(out.times(row, across), out.times(column, along)), self.shifts[operand]
         )
-        starts = (
+        starts = [
             out.value(f"load ptr, ptr {self.pointer(operand, lane)}") for lane in range(out.lanes)
-        )
+        ]
+        if out.lanes > 1 and not part:
+            # The processor cannot follow so many short streams. Fetch the next group's as one.
+            step = self.steps[operand]
+            apart = out.value(f"icmp sgt i64 {step}, {along}")
+            ahead = out.value(f"select i1 {apart}, i64 {out.times(at, out.lanes)}, i64 {at}")
+            fetch(out, starts[0], out.add(out.times(step, out.lanes), ahead), locality=2)
         at = out.add(at, part * out.bits // 8)
         return [out.offset(start, at) for start in starts]
 
@@ -108,5 +116,13 @@ def lower(swept: Swept, processor: Processor, lanes: int) -> tuple[str, int, int
     if processor.has_avx:
         out.do("call void @llvm.x86.avx.vzeroupper()")
     kernel = out.function("i32 @kernel(ptr %arguments) nounwind", f"ret i32 {failed}")
-    text = "\n".join([kernel, groups.locator(right + 2), *groups.DECLARATIONS, *out.declarations()])
+    text = "\n".join(
+        [
+            kernel,
+            groups.locator(right + 2),
+            *groups.DECLARATIONS,
+            Prefetcher.DECLARATION,
+            *out.declarations(),
+        ]
+    )
     return text, _POINTER_BYTES + swept.fixed * out.nbytes, swept.each_step * out.nbytes
