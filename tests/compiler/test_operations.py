@@ -11,6 +11,9 @@ from launching import launch, request_for, source_for
 from matrices import DTYPES, METHODS, QR_METHODS, conditioned, normal
 from xsolve.algorithms.drivers.setting import PLAIN
 from xsolve.compiler import kernels
+from xsolve.compiler.cpu.placements import SHARED
+from xsolve.compiler.lowering import delays
+from xsolve.compiler.lowering.statements import Splitter
 
 # A function, its options, its extra rows, and whether it has a right-hand side.
 PROBLEMS = [
@@ -40,9 +43,11 @@ def with_failures(rng, m, n, dtype):
     return a
 
 
-@pytest.mark.parametrize(
-    "problem", PROBLEMS, ids=lambda p: "-".join(map(str, (p[0], *p[1].values())))
-)
+def name_of(problem):
+    return "-".join(map(str, (problem[0], *problem[1].values())))
+
+
+@pytest.mark.parametrize("problem", PROBLEMS, ids=name_of)
 def test_a_kernel_computes_what_its_program_does(rng, whole, problem):
     name, options, taller, right_side = problem
     cases = [(3, True), (3, False), (13, False)]
@@ -61,3 +66,36 @@ def test_a_kernel_computes_what_its_program_does(rng, whole, problem):
             for x, y in zip(found, expected, strict=True):
                 tolerance = 2000 * np.finfo(dtype).eps
                 np.testing.assert_allclose(x, y, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("problem", PROBLEMS, ids=name_of)
+def test_delaying_updates_changes_no_bit(rng, monkeypatch, problem):
+    name, options, taller, right_side = problem
+    a = normal(rng, 20, 7 + taller, 7)
+    a[:10] = with_failures(rng, 7 + taller, 7, "float64")[:10]
+    operands = [a, normal(rng, *a.shape[:-1], 3)][: 1 + right_side]
+    source, found = source_for(getattr(xs, name), *operands, **options), []
+    for side in (2, 99):
+        monkeypatch.setattr(delays, "_SHORTEST_SIDE", side)
+        renamed = source._replace(name=f"{source.name} {side}")
+        found.append(launch(kernels.cpu_kernel(renamed, None, False), operands))
+    np.testing.assert_equal(*found)
+
+
+def test_a_large_elimination_stores_about_half_as_many_entries():
+    def stores(program):
+        return sum(np.prod(s.extent) for s in Splitter(program, set()).statements if s.op == "copy")
+
+    program = source_for(xs.det, np.eye(100)).trace()
+    assert stores(delays.with_delays(program)) < 0.6 * stores(program)
+
+
+@pytest.mark.parametrize("problem", [p for p in PROBLEMS if p[3]], ids=name_of)
+def test_sharing_a_matrix_changes_no_bit(rng, problem):
+    name, options, taller, _ = problem
+    a = conditioned(rng, 1, 9 + taller, 9, dtype="float32", definite=not taller)
+    operands = np.repeat(a, 77, 0), normal(rng, 77, 9 + taller, 1, dtype="float32")
+    source = source_for(getattr(xs, name), *operands, **options)
+    kernel = kernels.cpu_kernel(source, None, False, (SHARED, None))
+    shared = launch(kernel, [np.broadcast_to(a, operands[0].shape), operands[1]], placed=(SHARED,))
+    np.testing.assert_equal(shared, launch(kernels.cpu_kernel(source, None, False), operands))

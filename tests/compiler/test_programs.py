@@ -134,7 +134,9 @@ LAYOUTS = [
 shapes = st.tuples(st.integers(1, 7), st.integers(1, 7))
 
 
-def test_random_programs_agree_with_numpy(whole):
+def test_random_programs_agree_with_numpy(whole, monkeypatch):
+    monkeypatch.setattr("xsolve.compiler.lowering.delays._SHORTEST_SIDE", 3)
+
     @settings(max_examples=1500 if whole else 80)
     @given(st.integers(0, 2**32), st.integers(1, 14), shapes, shapes, st.sampled_from("dD"))
     def check(seed, length, first, second, code):

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from ..tracing.graph import COSTS, Node, rounded
 from ..tracing.trace import Program
 from .arena import Arena
+from .delays import with_delays
 from .emitter import Emitter, Index
 from .nests import Nest
 from .products import Product
@@ -59,7 +60,7 @@ class Looped:
         self, program: Program, lanes: int, registers: int, shared: set[int], threads: int = 1
     ) -> None:
         """So many `threads` interleave their arenas, entry by entry."""
-        split = Splitter(program, shared)
+        split = Splitter(with_delays(program), shared)
         self.program, self.results, self.arena = program, split.results, Arena(split)
         self._steady, steady, number = split.steady, self.arena.steady_size, program.bits // 8
         # More registers to an entry share the cost of loops, calls and splats, if the cache allows.
