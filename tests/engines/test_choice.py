@@ -6,7 +6,7 @@ import pytest
 import xsolve as xs
 from matrices import close, conditioned, normal
 from platforms import Platform
-from xsolve.compiler import llvm
+from xsolve.compiler import kernels, llvm
 from xsolve_backends.lapack import drivers
 
 
@@ -90,3 +90,12 @@ def test_a_repeated_call_repeats_its_bits(on, rng, name):
     first, *later = (getattr(on, name)(*operands) for _ in range(4))
     for result in later:
         np.testing.assert_equal(result, first)
+
+
+def test_fifty_numbers_of_rows_share_two_kernels(rng, monkeypatch, tmp_path):
+    monkeypatch.setenv("XSOLVE_CACHE_DIR", str(tmp_path))
+    xs.clear_cache()
+    for m in range(10, 160, 3):
+        a = normal(rng, 200, m, 4)
+        close(xs.lstsq(a, a[..., :1].copy()).solution[..., 0], np.eye(4)[[0] * 200])
+    assert len(kernels._in_memory) == 2

@@ -26,6 +26,7 @@ MANY_PROBLEMS = 4096
 _FEWEST_PLACED = 1 << 15
 """Numbers. For less, copying a group at a time is cheaper than another form of the kernel."""
 _SHORTEST_RUN = 16
+_FEWEST_ROWS_COPIED = 64
 _MOST_FORMS = 8
 """Of one program in one process. All forms give the same bits."""
 
@@ -38,14 +39,20 @@ def is_wide(task: Task, slots: Sequence[Slot], problems: int) -> bool:
     return k > (MOST_COLUMNS if problems >= MANY_PROBLEMS else FEW_COLUMNS) and not m == n == k
 
 
+def _unusual(slot: Slot, step: int, row: int, column: int) -> Placement | None:
+    """Blocks of a taller matrix are copied whole: each height would space them differently."""
+    found, usual = fitting(slot, step, row, column), packed(slot)
+    is_block = slot.shape[0] >= _FEWEST_ROWS_COPIED and found == usual._replace(step=step)
+    return None if found == usual or is_block else found
+
+
 def _placed(source: kernels.Source, layout: Layout, always: bool) -> tuple[Placement | None, ...]:
     """The placements of the inputs that are not packed, if they are worth a kernel."""
     numbers = math.prod(layout.batch) * sum(slot.numbers for slot in source.inputs)
     if not always and (numbers < _FEWEST_PLACED or layout.batch[-1] < _SHORTEST_RUN):
         return ()
     pairs = zip(source.inputs, layout.strides, strict=False)
-    fits = [(fitting(slot, *strides[-3:]), packed(slot)) for slot, strides in pairs]
-    placed = tuple(None if found == usual else found for found, usual in fits)
+    placed = tuple(_unusual(slot, *strides[-3:]) for slot, strides in pairs)
     if len(_forms) > kernels.MOST_IN_MEMORY:
         _forms.clear()
     known = _forms.setdefault(source.key, set())

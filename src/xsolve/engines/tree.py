@@ -86,7 +86,8 @@ def cut_for(backend: Backend, task: Task, operands: Sequence[Array], engine: str
     if engine == "fused" or matrices >= _MANY_MATRICES:
         is_tree = fused.too_large(task, slots) is not None
     elif matrices >= _FEWEST_COMPILED:
-        is_tree = m != height and m > (n if task.options.floor == "operand" else 2 * n)
+        is_block = m == height and not task.options.pivot
+        is_tree = not is_block and m > (n if task.options.floor == "operand" else 2 * n)
     else:
         is_tree = m > _MOST_ROWS_WHOLE
     return Cut(backend, height) if is_tree and matrices else None

@@ -76,7 +76,7 @@ def with_delays(program: Program) -> Program:
     results = [part for result in program.results for part in result]
     nodes = reachable(results)
     delayed = _delayed(nodes, set(map(viewed, results)))
-    if not delayed:
+    if not any(_takes_a_row(node) and viewed(node.args[0]) in delayed for node in nodes):
         return program
     graph, new = _Rewritten(program.bits), dict[Node, Node]()
     for node in nodes:
