@@ -296,3 +296,21 @@ def test_the_default_number_of_threads(monkeypatch, ours, openmp, count):
     monkeypatch.setenv("XSOLVE_NUM_THREADS", ours)
     monkeypatch.setenv("OMP_NUM_THREADS", openmp)
     assert xs.get_num_threads() == count
+
+
+@pytest.mark.skipif(
+    sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores on Linux"
+)
+def test_helpers_keep_off_the_callers_core_and_within_its_bounds():
+    code = """
+import os, threading, numpy as np, xsolve as xs
+xs.set_num_threads(2)
+a, every = np.ones((10**6, 1, 1)) * np.eye(3), os.sched_getaffinity(0)
+for allowed in (every, {min(every)}):
+    os.sched_setaffinity(0, allowed)
+    xs.det(a)
+    (helper,) = (x for x in threading.enumerate() if x.name == "xsolve")
+    cores = os.sched_getaffinity(helper.native_id)
+    print(cores <= allowed == os.sched_getaffinity(0), len(allowed - cores))
+"""
+    assert run_python(code).split() == ["True", "1", "True", "0"]

@@ -1,13 +1,17 @@
 """Runs the chunks of a batch on several threads. Kernels release the GIL."""
 
+import ctypes
 import os
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache, partial
 from queue import SimpleQueue
 from typing import Protocol
 
 _chosen: int | None = None
+_library = cache(partial(ctypes.CDLL, None))
 
 
 class Lender(Protocol):
@@ -83,20 +87,35 @@ class _Job:
 class _Pool:
     def __init__(self) -> None:
         self.jobs: SimpleQueue[_Job] = SimpleQueue()
-        self.helpers = 0
+        self.helpers: list[threading.Thread] = []
+        self.cores: set[int] = set()
         self.lock = threading.Lock()
 
     def _serve(self) -> None:
         while True:
             self.jobs.get().assist()
 
+    def _keep_off_this_core(self) -> None:
+        """In a virtual machine Linux may wake a thread on its waker's core, and leave it there."""
+        allowed = os.sched_getaffinity(0)
+        cores = allowed - {_library().sched_getcpu()} or allowed
+        if cores != self.cores:
+            self.cores = cores
+            for helper in self.helpers:
+                assert helper.native_id
+                os.sched_setaffinity(helper.native_id, cores)
+
     def offer(self, job: _Job, helpers: int) -> None:
         # Where no thread can start, as at interpreter exit, the caller does the work.
-        with self.lock, suppress(RuntimeError):
-            while self.helpers < helpers:
-                threading.Thread(target=self._serve, name="xsolve", daemon=True).start()
-                self.helpers += 1
-        for _ in range(min(helpers, self.helpers)):
+        with self.lock, suppress(RuntimeError, OSError):
+            while len(self.helpers) < helpers:
+                helper = threading.Thread(target=self._serve, name="xsolve", daemon=True)
+                helper.start()
+                self.helpers.append(helper)
+                self.cores = set()
+            if sys.platform == "linux":
+                self._keep_off_this_core()
+        for _ in range(min(helpers, len(self.helpers))):
             self.jobs.put(job)
 
 
