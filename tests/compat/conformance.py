@@ -60,7 +60,7 @@ def main(forced):
     with xs.accelerate():
         failures += numpys_tests()
     names = {*numpy_linalg.SERVED, *torch_linalg.SERVED}
-    unserved = sorted(name for name in names if not serving.tally[name, serving.SERVED])
+    unserved = sorted(name for name in names if not serving.tally()[name, serving.SERVED])
     if forced:
         print("Never served:", ", ".join(unserved) or "none")
     return bool(failures or (forced and unserved))

@@ -19,10 +19,9 @@ _replaced: dict[str, tuple[Any, str, Any, Any]] = {}
 """For each function in place: its owner, its name there, what was there before, and ours."""
 
 if hasattr(os, "register_at_fork"):
-    for _held in (_lock, serving.lock):
-        os.register_at_fork(
-            before=_held.acquire, after_in_parent=_held.release, after_in_child=_held.release
-        )
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 def _replace(library: str) -> None:
@@ -64,25 +63,20 @@ class Acceleration:
     """What `accelerate` returns. Printing it shows its report."""
 
     def __init__(self) -> None:
-        self._before, self._after = self._tally(), Counter[tuple[str, str]]()
-
-    @staticmethod
-    def _tally() -> Counter[tuple[str, str]]:
-        with serving.lock:
-            return serving.tally.copy()
+        self._before, self._after = serving.tally(), Counter[tuple[str, str]]()
 
     def restore(self) -> None:
         """End it. The originals come back when every acceleration has ended."""
         with _lock:
             if self in _active:
                 _active.remove(self)
-                self._after = self._tally()
+                self._after = serving.tally()
             if not _active:
                 _restore()
 
     def report(self) -> list[Calls]:
         """The calls that were made while it lasted, on any thread."""
-        counts = (self._tally() if self in _active else self._after) - self._before
+        counts = (serving.tally() if self in _active else self._after) - self._before
         return [Calls(*key, number) for key, number in sorted(counts.items())]
 
     def __enter__(self) -> Self:

@@ -1,10 +1,10 @@
 """A library's function that we serve where we are faster, and that is itself everywhere else."""
 
-import threading
 from collections import Counter
 from collections.abc import Callable
 from functools import update_wrapper
 from importlib import import_module
+from itertools import count
 from types import MethodType
 from typing import Any
 
@@ -14,11 +14,18 @@ from xsolve_backends.registry import is_compiling
 SERVED = "served"
 TOO_SMALL = "too little work"
 
-tally: Counter[tuple[str, str]] = Counter()
-"""Calls, by the function's name and what became of them."""
-lock = threading.Lock()
 everything = False
 """Whether to serve all that we can, however slowly. For tests against the originals."""
+
+
+_counts: dict[tuple[str, str], "count[int]"] = {}
+"""Advancing one is atomic even without the GIL, and cheaper than a lock."""
+
+
+def tally() -> Counter[tuple[str, str]]:
+    """The calls so far, by the function's name and what became of them."""
+    # Only its text shows a count without advancing it.
+    return Counter({key: int(repr(x)[len("count(") : -1]) for key, x in _counts.copy().items()})
 
 
 class Declined(Exception):
@@ -42,29 +49,33 @@ class Served:
     ) -> None:
         """`is_slight` is a quick look at the arguments, which turns most small calls away."""
         update_wrapper(self, original, updated=())
-        self.takes_out = name.startswith("torch.") and ".Tensor." not in name
-        self.name, self.original, self.ours, self.is_slight = name, original, ours, is_slight
+        self.name, self.original, self.ours = name, original, ours
+        # Because of `__getattr__`, each attribute is slow to read.
+        self._quick = is_slight, _counts.setdefault((name, TOO_SMALL), count()), original
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        is_slight, calls, original = self._quick
         if is_compiling():
-            return self.original(*args, **kwargs)
-        outcome, result = TOO_SMALL, None
-        if everything or not self.is_slight(args):
-            try:
-                unless(kwargs.get("out") is not None, "out=")
-                named = {
-                    name: x for name, x in kwargs.items() if name != "out" or not self.takes_out
-                }
-                outcome, result = SERVED, self.ours(*args, **named)
-            except Declined as declined:
-                outcome = str(declined)
-            except Troubled:
-                outcome = "a matrix fails, is not finite, or is singular to working precision"
-            except (TypeError, ValueError):
-                outcome = "arguments that we do not take"
-        with lock:
-            tally[self.name, outcome] += 1
-        return self.original(*args, **kwargs) if result is None else result
+            return original(*args, **kwargs)
+        result = None
+        if everything or not is_slight(args):
+            outcome, result = self._try(args, kwargs)
+            calls = _counts.setdefault((self.name, outcome), count())
+        next(calls)
+        return original(*args, **kwargs) if result is None else result
+
+    def _try(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[str, Any]:
+        try:
+            unless(kwargs.get("out") is not None, "out=")
+            if self.name.startswith("torch.") and ".Tensor." not in self.name:
+                kwargs = {name: x for name, x in kwargs.items() if name != "out"}
+            return SERVED, self.ours(*args, **kwargs)
+        except Declined as declined:
+            return str(declined), None
+        except Troubled:
+            return "a matrix fails, is not finite, or is singular to working precision", None
+        except (TypeError, ValueError):
+            return "arguments that we do not take", None
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         is_method = instance is not None and ".Tensor." in self.name
