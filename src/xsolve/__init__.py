@@ -1,13 +1,15 @@
 """Direct solvers for batches of linear systems, on NumPy, PyTorch, CuPy and other libraries."""
 
+import importlib as _importlib
+import typing as _typing
+
 from xsolve_backends import Backend, BackendUnavailableError, available_backends, get_backend
 from xsolve_backends import registry as _registry
 
 from .calls.computation import resolve as _resolve
 from .calls.controls import clear_cache, explain, get_num_threads, set_num_threads
 from .calls.errors import LinAlgError, LinAlgWarning, NotPositiveDefiniteError, SingularMatrixError
-from .compat.accelerate import accelerate
-from .fusion.fuse import fuse
+from .fusion import operation as _fused  # noqa: F401  # Exported programs name it.
 from .operations.banded import solve_banded, solve_tridiagonal
 from .operations.cholesky import Cholesky, cholesky, cholesky_factor, cholesky_update
 from .operations.determinant import det, slogdet
@@ -19,6 +21,10 @@ from .operations.qr_factors import QR, qr_factor
 from .operations.rank import matrix_rank
 from .operations.solve import solve
 from .operations.triangular import solve_triangular
+
+if _typing.TYPE_CHECKING:
+    from .compat.accelerate import accelerate
+    from .fusion.fuse import fuse
 
 __version__ = "0.2.0"
 
@@ -62,7 +68,21 @@ __all__ = [
 
 # Pickles and tracebacks name the public place, which outlives any move of the code.
 for _name in __all__:
-    if isinstance(_public := globals()[_name], type) and _public.__module__.startswith("xsolve."):
+    if isinstance(_public := globals().get(_name), type) and _public.__module__.startswith(
+        "xsolve."
+    ):
         _public.__module__ = __name__
 
 _registry.introduce(_resolve, (LU, QR, Cholesky))
+
+
+def __getattr__(name: str) -> object:
+    """These two are imported when they are first used."""
+    module = {"accelerate": ".compat.accelerate", "fuse": ".fusion.fuse"}.get(name)
+    if module is None:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return globals().setdefault(name, getattr(_importlib.import_module(module, __name__), name))
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -7,8 +7,7 @@ from typing import Any
 from xsolve.algorithms.drivers.setting import PLAIN
 from xsolve.algorithms.vocabulary.arrays import Array
 from xsolve.compiler import kernels
-from xsolve.compiler.cpu import groups
-from xsolve.compiler.cpu.host import Cost, Launch
+from xsolve.compiler.cpu.host import Cost, Launch, layout_words
 from xsolve.compiler.layout import Layout, lay_out
 from xsolve.compiler.slots import ITEM_SIZES, Slot, bits_of
 from xsolve.operation import Task, slots_of
@@ -84,8 +83,6 @@ class SweepCall(HostCall):
         cost = Cost(
             lanes, n * repeats * kernel.step_work, kernel.fixed_bytes + n * kernel.step_bytes
         )
-        words = groups.layout_words(
-            layout.batch, layout.strides, [True] * len(layout.strides), True
-        )
+        words = layout_words(layout.batch, layout.strides, [True] * len(layout.strides), True)
         self.launch = Launch(kernel, words, count, cost, backend, len(operands) + 1, trailing).start
         self.allocators = self.allocating([self.batch + slots[-1].shape])

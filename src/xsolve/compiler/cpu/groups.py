@@ -32,17 +32,6 @@ DECLARATIONS = (
 )
 
 
-def layout_words(
-    batch: Sequence[int], strides: Sequence[Sequence[int]], in_place: Sequence[bool], crossing: bool
-) -> list[int]:
-    words = [len(batch) - 1, batch[-1], crossing]
-    for flag, own in zip(in_place, strides, strict=True):
-        words += [flag, *own[-3:]]
-    for axis in reversed(range(len(batch) - 1)):
-        words += [batch[axis], *(own[axis] for own in strides)]
-    return words
-
-
 def word(out: Emitter, table: str, position: Index, kind: str = "i64") -> str:
     return out.value(f"load {kind}, ptr {out.offset(table, out.times(position, 8))}, align 1")
 

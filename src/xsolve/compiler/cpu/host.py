@@ -13,7 +13,7 @@ import numpy as np
 
 from ..kernels import Code, CpuKernel
 from ..layout import Layout
-from . import groups, threads
+from . import threads
 from .placements import SHARED, Placement, fitting, packed
 
 # Work is in the kernel's own unit, about a cycle.
@@ -52,6 +52,18 @@ class _Scratch(threading.local):
 
 
 scratch = _Scratch()
+
+
+def layout_words(
+    batch: Sequence[int], strides: Sequence[Sequence[int]], in_place: Sequence[bool], crossing: bool
+) -> list[int]:
+    """In the order that `groups` describes."""
+    words = [len(batch) - 1, batch[-1], crossing]
+    for flag, own in zip(in_place, strides, strict=True):
+        words += [flag, *own[-3:]]
+    for axis in reversed(range(len(batch) - 1)):
+        words += [batch[axis], *(own[axis] for own in strides)]
+    return words
 
 
 class Launch:
@@ -127,6 +139,6 @@ def bind(
         fitting(slot, *own[-3:]) == (placement or packed(slot))
         for slot, own, placement in zip_longest(slots, strides, placed)
     ]
-    words = groups.layout_words(layout.batch, strides, in_place, SHARED not in placed)
+    words = layout_words(layout.batch, strides, in_place, SHARED not in placed)
     cost = Cost(kernel.lanes, kernel.work, kernel.arena_bytes)
     return Launch(kernel, words, math.prod(layout.batch), cost, lender, len(slots) - kernel.status)

@@ -7,7 +7,6 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
-from queue import SimpleQueue
 from typing import Protocol
 
 _chosen: int | None = None
@@ -86,6 +85,8 @@ class _Job:
 
 class _Pool:
     def __init__(self) -> None:
+        from queue import SimpleQueue
+
         self.jobs: SimpleQueue[_Job] = SimpleQueue()
         self.helpers: list[threading.Thread] = []
         self.cores: set[int] = set()
@@ -119,16 +120,10 @@ class _Pool:
             self.jobs.put(job)
 
 
-_pool = _Pool()
-
-
-def _forget_pool() -> None:
-    global _pool
-    _pool = _Pool()
-
+_pool = cache(_Pool)
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_pool)
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def run(work: Callable[[int], object], chunks: int, threads: int, lender: Lender) -> None:
@@ -137,7 +132,7 @@ def run(work: Callable[[int], object], chunks: int, threads: int, lender: Lender
     try:
         threads = min(threads, chunks)
         if threads > 1 and not lender.lend_threads(job.assist, threads):
-            _pool.offer(job, threads - 1)
+            _pool().offer(job, threads - 1)
         job.drain()
     finally:
         job.close()
