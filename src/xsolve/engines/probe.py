@@ -19,7 +19,7 @@ from .fused import Plan, Report
 _COUNT = 131
 """More than one block of threads, and not a whole number of them."""
 _METHODS = {"fused": ("doolittle",), "native": ("doolittle", "cholesky", "householder")}
-_PASSING = re.compile("out.?of.?memory|MemoryError|ALLOC_FAILED|capture", re.IGNORECASE)
+_PASSING = "(?i)out.?of.?memory|MemoryError|ALLOC_FAILED|capture"
 """In the message of a failure that says nothing about the next call."""
 
 Trial = Callable[[Task, Sequence[Array]], Results]
@@ -75,7 +75,7 @@ class Guarded:
         except _Barred:
             raise
         except DeviceFailure as failure:
-            if not (_PASSING.search(str(failure)) or self.backend.capturing()):
+            if not (re.search(_PASSING, str(failure)) or self.backend.capturing()):
                 verdicts[self.key] = str(failure)
                 raise _Barred(str(failure)) from failure
             if self.fallback is None:
