@@ -98,6 +98,7 @@ def cholesky(a: Array) -> Arrays | None:
     return (lower,) if finite and not np.count_nonzero(info.numpy()) else None
 
 
+@_unless_small(scipy.qr)
 def qr(a: Array) -> Arrays:
     q, r = linalg.qr(a)
     scipy.make_diagonal_positive(q.numpy(), r.numpy())
