@@ -64,8 +64,10 @@ class Looped:
         self.program, self.results, self.arena = program, split.results, Arena(split)
         self._steady, steady, number = split.steady, self.arena.steady_size, program.bits // 8
         # More registers to an entry share the cost of loops, calls and splats, if the cache allows.
+        # On AVX2, sums that wait on each other cost more than outgrowing it a little.
+        room = _FIRST_LEVEL_CACHE * (2 if registers < 32 else 1)
         for _ in range(0 if threads > 1 else 2 if 2 * steady > self.arena.size else 1):
-            if 2 * (self.arena.size - steady) * lanes * number <= _FIRST_LEVEL_CACHE:
+            if 2 * (self.arena.size - steady) * lanes * number <= room:
                 lanes, registers = 2 * lanes, registers // 2
         self.lanes, self.registers = lanes, registers
         self._steady_bytes, self._entry_bytes = threads * number, threads * lanes * number
