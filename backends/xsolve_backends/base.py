@@ -222,8 +222,11 @@ class Backend:
         return ANY_NUMBER_OF_THREADS
 
     @staticmethod
-    def lend_threads(body: Callable[[], None], threads: int) -> bool:
-        """Run `body` on so many of the library's own threads at once, if it has them to lend."""
+    def lend_threads(body: Callable[[], None], stop: Callable[[], None], threads: int) -> bool:
+        """Run `body` on so many of the library's own threads at once, if it has them to lend.
+
+        If the caller is interrupted, `stop` makes `body` return on the others.
+        """
         return False
 
 

@@ -261,6 +261,30 @@ check()
     assert run(code, LIBRARY=library, **threads) == ["0", "True", "0"]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="PyTorch's threads are borrowed only on Linux")
+def test_ctrl_c_is_not_lost_while_pytorchs_threads_start(run):
+    code = """
+import torch
+from xsolve.compiler.cpu import threads
+from xsolve_backends.torch import threads as borrowed
+torch.set_num_threads(2)
+start, end = borrowed._runtime()
+def interrupted(*arguments):
+    start(*arguments)
+    raise KeyboardInterrupt
+borrowed._runtime = lambda: (interrupted, end)
+done = []
+try:
+    threads.run(lambda k: done.append(time.sleep(0.01)), 1000, 2, xs.get_backend("torch"))
+except KeyboardInterrupt:
+    print(len(done) < 1000)
+borrowed._runtime = lambda: (start, end)
+both = threading.Barrier(2, timeout=60)
+threads.run(lambda k: both.wait(), 2, 2, xs.get_backend("torch"))
+"""
+    assert run(code) == ["True"]
+
+
 def test_memory_stays_level_over_many_calls(run):
     code = """
 import gc

@@ -18,14 +18,18 @@ _BODY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 @cache
 def _runtime() -> Any:
-    """The entry to a parallel region, in whichever OpenMP library PyTorch is linked to."""
+    """The start and end of a parallel region, in whichever OpenMP library PyTorch is linked to.
+
+    `GOMP_parallel` would run the caller's share in a callback too, where ctypes swallows a Ctrl-C.
+    """
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        library = ctypes.CDLL(torch._C.__file__)
+        start, end = library.GOMP_parallel_start, library.GOMP_parallel_end
     except (OSError, AttributeError):
         return None
-    parallel.argtypes = _BODY, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
-    parallel.restype = None
-    return parallel
+    start.argtypes = _BODY, ctypes.c_void_p, ctypes.c_uint
+    start.restype = end.restype = None
+    return start, end
 
 
 @cache
@@ -38,10 +42,18 @@ def _was_forked(process: int) -> bool:
         return True
 
 
-def run(body: Callable[[], None], threads: int) -> bool:
-    """Run `body` on so many threads at once, if they can be had."""
+def run(body: Callable[[], None], stop: Callable[[], None], threads: int) -> bool:
     # OpenMP's threads do not survive a fork, and waiting for them would hang.
     if _was_forked(os.getpid()) or threads != torch.get_num_threads() or _runtime() is None:
         return False
-    _runtime()(_BODY(lambda _: body()), None, threads, 0)
+    start, end = _runtime()
+    callback = _BODY(lambda _: body())
+    try:
+        start(callback, None, threads)
+        body()
+    except BaseException:
+        stop()
+        raise
+    finally:
+        end()
     return True

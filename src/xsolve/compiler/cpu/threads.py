@@ -18,7 +18,9 @@ class Lender(Protocol):
 
     def most_threads(self) -> int: ...
 
-    def lend_threads(self, body: Callable[[], None], threads: int) -> bool: ...
+    def lend_threads(
+        self, body: Callable[[], None], stop: Callable[[], None], threads: int
+    ) -> bool: ...
 
 
 def _default() -> int:
@@ -131,7 +133,7 @@ def run(work: Callable[[int], object], chunks: int, threads: int, lender: Lender
     job = _Job(work, chunks)
     try:
         threads = min(threads, chunks)
-        if threads > 1 and not lender.lend_threads(job.assist, threads):
+        if threads > 1 and not lender.lend_threads(job.assist, job.close, threads):
             _pool().offer(job, threads - 1)
         job.drain()
     finally:
