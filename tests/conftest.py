@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from matrices import DATA
 from platforms import EVERY_PLATFORM, applies, has_gpu, platform_named
 from xsolve.calls import shortcuts
 from xsolve.engines import choice, dispatch, gpu, native, probe
@@ -38,7 +39,11 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(config, items):
     """Leave out what cannot apply, so that each skip that remains means something."""
-    absent = {"gpu": not has_gpu(), "whole": not config.getoption("--whole")}
+    absent = {
+        "gpu": not has_gpu(),
+        "data": not DATA.is_dir(),
+        "whole": not config.getoption("--whole"),
+    }
 
     def wanted(item):
         if any(item.get_closest_marker(mark) for mark, is_absent in absent.items() if is_absent):

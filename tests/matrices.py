@@ -13,6 +13,7 @@ QR_METHODS = ["householder", "givens", "gram-schmidt"]
 GENERAL_METHODS = ["lu", "crout", *QR_METHODS]
 METHODS = [*GENERAL_METHODS, "cholesky"]
 ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("XSOLVE_TEST_DATA", ROOT.parent / "shared" / "data"))
 
 
 def normal(rng, *shape, dtype="float64"):
@@ -50,11 +51,9 @@ def close(actual, expected, roundings=300):
 
 
 def data_file(name):
-    path = Path(os.environ.get("XSOLVE_TEST_DATA", ROOT.parent / "shared" / "data")) / name
+    path = DATA / name
     if not path.exists():
-        pytest.skip(
-            f"{name} is not distributed with the project; XSOLVE_TEST_DATA names its folder"
-        )
+        pytest.skip(f"{name} is missing from the folder that XSOLVE_TEST_DATA names")
     return path
 
 

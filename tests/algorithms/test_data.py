@@ -10,6 +10,8 @@ import xsolve as xs
 from acceptance import norm, residual
 from matrices import GENERAL_METHODS, QR_METHODS, close, data_file, market, normal
 
+pytestmark = pytest.mark.data
+
 DIGITS = {"Filip": 6.5, "Longley": 10, "Norris": 11.5, "NoInt1": 14, "Wampler1": 8.5, "Wampler4": 7}
 
 

@@ -11,6 +11,7 @@ import pytest
 import scipy.linalg
 
 import xsolve as xs
+from matrices import DATA
 from platforms import has_gpu
 from xsolve_backends.cupy.swaps import composed
 
@@ -42,6 +43,12 @@ def test_the_tests_for_a_gpu_can_run():
     if not has_gpu():
         pytest.skip("there is no NVIDIA GPU, so no test marked gpu was collected")
     assert xs.get_backend("cupy").memory == "cuda"
+
+
+def test_the_tests_on_public_data_can_run():
+    if not DATA.is_dir():
+        pytest.skip("XSOLVE_TEST_DATA names no folder, so no test marked data was collected")
+    assert {"nist", "mtx"} & {path.name for path in DATA.iterdir()}
 
 
 def test_every_cupy_name_that_we_use_exists():

@@ -140,6 +140,7 @@ def test_a_tree_passes_lapacks_acceptance_test(rng):
         )
 
 
+@pytest.mark.data
 def test_a_collected_regression_is_fitted_by_a_tree():
     a, b = (np.tile(market(name), (11, 1)) for name in ("well1033", "well1033_rhs1"))
     assert "tree" in xs.explain(xs.lstsq, a, b).reason
