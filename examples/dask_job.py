@@ -6,8 +6,9 @@ from distributed import Client, LocalCluster
 
 import xsolve as xs
 
-COUNT, N, CHUNK = 5_000_000, 8, 25_000
-WORKERS, MEMORY_LIMIT = 2, 400e6
+COUNT, N, CHUNK = 7_500_000, 8, 25_000
+# Dask imports CuPy if it can, and a worker may then hold 300 MB before any data.
+WORKERS, MEMORY_LIMIT = 2, 600e6
 
 if __name__ == "__main__":
     cluster = LocalCluster(
