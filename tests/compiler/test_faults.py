@@ -15,6 +15,9 @@ from xsolve.compiler import cache, kernels
 from xsolve.compiler.cpu import threads
 
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, signals and modes")
+TWO_CORES = pytest.mark.skipif(
+    sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores on Linux"
+)
 PRELUDE = """
 import os, sys, threading, time, warnings
 import numpy as np
@@ -232,6 +235,9 @@ import signal
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits none.
 from xsolve.compiler import kernels
 backend = xs.get_backend(os.environ["LIBRARY"])
+if backend.name == "torch":
+    from xsolve_backends.torch import threads as borrowed
+    borrowed._team.is_idle = lambda: False
 a = backend.xp.broadcast_to(backend.asarray(np.eye(64) + 1), (10**8, 64, 64))  # Minutes of work.
 xs.det(a[:99])
 (kernel,) = kernels._in_memory.values()
@@ -268,6 +274,7 @@ import torch
 from xsolve.compiler.cpu import threads
 from xsolve_backends.torch import threads as borrowed
 torch.set_num_threads(2)
+borrowed._team.is_idle = lambda: False
 start, end = borrowed._runtime()
 def interrupted(*arguments):
     start(*arguments)
@@ -283,6 +290,26 @@ both = threading.Barrier(2, timeout=60)
 threads.run(lambda k: both.wait(), 2, 2, xs.get_backend("torch"))
 """
     assert run(code) == ["True"]
+
+
+@TWO_CORES
+@pytest.mark.parametrize(("policy", "spinning"), [("active", True), ("passive", False)])
+def test_pytorchs_threads_are_borrowed_only_while_they_spin(run, policy, spinning):
+    code = f"""
+import torch
+torch.set_num_threads(2)
+lend = lambda: xs.get_backend("torch").lend_threads(lambda: None, lambda: None, 2)
+def settles():
+    for _ in range(600):
+        time.sleep(0.05)
+        if lend() is {spinning}:
+            return True
+print(lend(), settles())
+other = threading.Thread(target=lambda: print(lend()))  # Its team is not yet known.
+other.start()
+other.join()
+"""
+    assert run(code, OMP_WAIT_POLICY=policy) == ["True"] * 3
 
 
 def test_memory_stays_level_over_many_calls(run):
@@ -322,9 +349,7 @@ def test_the_default_number_of_threads(monkeypatch, ours, openmp, count):
     assert xs.get_num_threads() == count
 
 
-@pytest.mark.skipif(
-    sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores on Linux"
-)
+@TWO_CORES
 def test_helpers_keep_off_the_callers_core_and_within_its_bounds():
     code = """
 import os, threading, numpy as np, xsolve as xs

@@ -1,11 +1,14 @@
-"""Borrows PyTorch's OpenMP threads.
+"""Borrows PyTorch's OpenMP threads while they spin.
 
 They spin for a while after each of PyTorch's operations, so threads of our own would have to fight
-them for the cores.
+them for the cores. Otherwise they are left alone: woken, one may land on the caller's core, and the
+two then spin through each other's time slices, for milliseconds at every call.
 """
 
 import ctypes
 import os
+import threading
+import time
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -14,6 +17,25 @@ import torch
 
 _FORKED_WITHOUT_EXEC = 0x40
 _BODY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+class _Team(threading.local):
+    """OpenMP gives each calling thread its own."""
+
+    def __init__(self) -> None:
+        self.clocks: list[int] = []
+        """The CPU clocks of the threads that were last borrowed."""
+
+    def is_idle(self) -> bool:
+        """A thread's clock stands still if it sleeps, or waits for the core that we are on."""
+        read = time.clock_gettime_ns
+        try:
+            return bool(self.clocks) and read(self.clocks[0]) == read(self.clocks[0])
+        except OSError:  # The thread has ended. Borrowing finds its successor.
+            return False
+
+
+_team = _Team()
 
 
 @cache
@@ -46,8 +68,16 @@ def run(body: Callable[[], None], stop: Callable[[], None], threads: int) -> boo
     # OpenMP's threads do not survive a fork, and waiting for them would hang.
     if _was_forked(os.getpid()) or threads != torch.get_num_threads() or _runtime() is None:
         return False
+    if _team.is_idle():
+        return False
     start, end = _runtime()
-    callback = _BODY(lambda _: body())
+    clocks = _team.clocks = []
+
+    def assist(_: object) -> None:
+        clocks.append(time.pthread_getcpuclockid(threading.get_ident()))
+        body()
+
+    callback = _BODY(assist)
     try:
         start(callback, None, threads)
         body()
