@@ -15,8 +15,8 @@ from xsolve.compiler import cache, kernels
 from xsolve.compiler.cpu import threads
 
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, signals and modes")
-TWO_CORES = pytest.mark.skipif(
-    sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores on Linux"
+BORROWING = pytest.mark.skipif(
+    sys.platform != "linux", reason="PyTorch's threads are borrowed only on Linux"
 )
 PRELUDE = """
 import os, sys, threading, time, warnings
@@ -267,7 +267,7 @@ check()
     assert run(code, LIBRARY=library, **threads) == ["0", "True", "0"]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="PyTorch's threads are borrowed only on Linux")
+@BORROWING
 def test_ctrl_c_is_not_lost_while_pytorchs_threads_start(run):
     code = """
 import torch
@@ -292,24 +292,28 @@ threads.run(lambda k: both.wait(), 2, 2, xs.get_backend("torch"))
     assert run(code) == ["True"]
 
 
-@TWO_CORES
-@pytest.mark.parametrize(("policy", "spinning"), [("active", True), ("passive", False)])
-def test_pytorchs_threads_are_borrowed_only_while_they_spin(run, policy, spinning):
-    code = f"""
-import torch
+@BORROWING
+def test_pytorchs_threads_are_borrowed_only_while_their_clocks_run(run):
+    """Whether a spinning thread has a core is up to the machine, so that clock is a stand-in."""
+    code = """
+import itertools, torch
 torch.set_num_threads(2)
-lend = lambda: xs.get_backend("torch").lend_threads(lambda: None, lambda: None, 2)
-def settles():
-    for _ in range(600):
-        time.sleep(0.05)
-        if lend() is {spinning}:
-            return True
-print(lend(), settles())
-other = threading.Thread(target=lambda: print(lend()))  # Its team is not yet known.
+def lent():
+    return xs.get_backend("torch").lend_threads(lambda: None, lambda: None, 2)
+assert lent(), "the first call finds the threads"
+assert any(time.sleep(0.05) or not lent() for _ in range(600)), "they fall asleep"
+other = threading.Thread(target=lambda: print(lent()))
 other.start()
 other.join()
+ticks = itertools.count()
+time.clock_gettime_ns = lambda clock: next(ticks)
+print(lent())
+def ended(clock):
+    raise OSError
+time.clock_gettime_ns = ended
+print(lent())
 """
-    assert run(code, OMP_WAIT_POLICY=policy) == ["True"] * 3
+    assert run(code, OMP_WAIT_POLICY="passive") == ["True"] * 3
 
 
 def test_memory_stays_level_over_many_calls(run):
@@ -349,7 +353,9 @@ def test_the_default_number_of_threads(monkeypatch, ours, openmp, count):
     assert xs.get_num_threads() == count
 
 
-@TWO_CORES
+@pytest.mark.skipif(
+    sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores on Linux"
+)
 def test_helpers_keep_off_the_callers_core_and_within_its_bounds():
     code = """
 import os, threading, numpy as np, xsolve as xs
