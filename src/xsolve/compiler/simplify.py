@@ -45,12 +45,12 @@ from xsolve.program.primitives.structure import (
     SUM,
     TABLE,
     TAKE,
-    VIEW,
 )
 from xsolve.program.slots import DYNAMIC, Shape, Slot, is_dynamic, precision_of, real_of
 from xsolve.program.tracer import Traced, Tracer, Untraceable
 
 from . import sharing
+from .known_indices import tabulated
 
 _LARGEST_SMALL = 1 << 24
 _MOST_UNROLLED_STEPS = 64
@@ -67,27 +67,6 @@ Terms = list[list[tuple[Node, Node]]]
 
 def components(node: Node) -> Nodes:
     return node.args if node.op is COMPLEX else (node,)
-
-
-def _entries_of(x: Node, count: int) -> list[int] | None:
-    """Of a row or column of integers that follow from tables alone."""
-    if x.op is TABLE or x.op is CONSTANT:
-        return list(map(int, x.table if x.op is TABLE else [x.number] * count))
-    is_same = x.op is CAST or (x.op is VIEW and x.size == x.args[0].size)
-    function = (lambda c, a, b: a if c else b) if x.op is WHERE else int if is_same else x.op.python
-    found = []
-    for arg in x.args if function else ():
-        if (own := _entries_of(arg, count)) is None or len(own) != count:
-            return None
-        found.append(own)
-    return list(map(function, *found)) if function and found else None
-
-
-def _tabulated(index: Node) -> tuple[int, ...] | None:
-    """An index that is computed, but known: taking by it then costs no search."""
-    is_computed = viewed(index).args and 1 in index.shape and index.dtype[0] == "i"
-    found = _entries_of(index, index.size) if is_computed and index.size > 1 else None
-    return tuple(found) if found else None
 
 
 class Simplified(Graph):
@@ -110,7 +89,7 @@ class Simplified(Graph):
                 _check_dynamic(op, args, shape)
         if 0 in shape:
             op, args, kinds, params = CONSTANT, (), dtype[0], 0
-        if op is TAKE and not is_dynamic(max(shape)) and (known := _tabulated(args[1])):
+        if op is TAKE and not is_dynamic(max(shape)) and (known := tabulated(args[1])):
             args = args[0], self.make(TABLE, (), args[1].dtype, args[1].shape, known)
         if op.define and op.dtypes is None:
             args = (self._as_index(args[0]),) if op is structure.ARGSORT else args
