@@ -25,6 +25,9 @@ def ones(*shape):
         (xs.lu, (500, 500), {"pivot": False}, "eager"),
         (xs.qr, (100, 4), {}, "native"),
         (xs.qr, (1000, 100, 4), {}, "fused"),
+        (xs.eigh, (4, 12, 12), {}, "fused"),
+        (xs.eigh, (4, 24, 24), {}, "native"),
+        (xs.eigh, (8, 24, 24), {}, "fused"),
         (xs.qr_factor, (3, 3), {"engine": "eager"}, "eager"),
     ],
 )

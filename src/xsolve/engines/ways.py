@@ -18,6 +18,7 @@ from .batches import shared_axes
 from .choice import breakdown, choose
 
 Program = Callable[..., Results]
+Crossovers = tuple[tuple[int, int], ...]
 
 
 def _guarded(job: Job, kind: str, plan: Plan, make: Callable[[Job], Plan]) -> Plan:
@@ -80,11 +81,11 @@ class Kernel(Way):
     engine, takes_shared = "fused", True
     ALWAYS = 16
     """Square matrices up to this size: so few shapes that compiling each one pays."""
-    CROSSOVERS: tuple[tuple[int, int], ...] = ((32, 4), (128, 8), (fused.MOST_LENGTH, 16))
+    CROSSOVERS: ClassVar[Crossovers] = ((32, 4), (128, 8), (fused.MOST_LENGTH, 16))
     """The longer side up to, and the fewest matrices from which a CPU kernel beats LAPACK."""
-    SQUARE_CROSSOVERS: ClassVar[tuple[tuple[int, int], ...]] = ((48, 2), (64, 3))
+    SQUARE_CROSSOVERS: ClassVar[Crossovers] = ((48, 2), (64, 3))
     """Likewise, where shapes are few enough to compile for as soon as that is faster."""
-    SOLVE_CROSSOVERS: ClassVar[tuple[tuple[int, int], ...]] = ((64, 2),)
+    SOLVE_CROSSOVERS: ClassVar[Crossovers] = ((64, 2),)
     GPU_CROSSOVERS = ((16, 64), (32, 256), (gpu.MOST_STEPS, 1024))
     """The shorter side up to, and the fewest problems for a kernel with scratch memory. Not
     measured: a thread is taken to need 1, 6 and 40 ms, against 25 µs a matrix for the vendor's QR.
