@@ -1,5 +1,6 @@
 """Fixtures. `on` runs a test on each library and engine."""
 
+import gc
 import os
 import random
 import shutil
@@ -37,6 +38,14 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = os.environ["XSOLVE_CACHE_DIR"] = tempfile.mkdtemp(prefix="xsolve-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        # They also fill the cores, so BLAS's threads would only spin against them.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """The collector need not keep searching the libraries and the list of tests."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_collection_modifyitems(config, items):
