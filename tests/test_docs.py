@@ -93,6 +93,7 @@ def test_the_point_sets_are_aligned():
     assert error < 1e-4
 
 
+@pytest.mark.whole
 def test_the_gaussian_process_learns_its_parameters():
     ours = numbers(run_python(ROOT / "examples" / "likelihood.py"))
     assert ours[:2] == pytest.approx([0.5, 0.2], abs=0.01)
@@ -107,6 +108,7 @@ def test_the_least_squares_layer_trains():
     assert losses[-1] < losses[0] / 20
 
 
+@pytest.mark.whole
 def test_the_dask_job_outgrows_its_workers():
     data, memory, error = numbers(run_python(ROOT / "examples" / "dask_job.py"))
     assert data > 3 * memory

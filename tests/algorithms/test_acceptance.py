@@ -13,7 +13,7 @@ from matrices import DTYPES, METHODS, conditioned
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_ratios_stay_under_the_threshold(on, whole, method, dtype):
     cases = list(product(SIZES[1:], RIGHT_SIDES))
     if on.library == "threads":
@@ -36,6 +36,7 @@ def test_size_zero_passes_too(on, method):
 
 @pytest.mark.parametrize("method", ["lu", "crout", "cholesky"])
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.sampled(2)
 def test_info_names_a_zeroed_column(on, whole, rng, method, dtype):
     for n in SIZES[1:] if whole else [3]:
         columns = [0, n // 2, n - 1]

@@ -76,7 +76,7 @@ def is_slow(name, method, engine):
         for engine in ("eager", "auto")
     ],
 )
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_collected_matrices_pass_lapacks_ratio(rng, name, method, engine):
     a = market(name)
     b = a @ normal(rng, len(a), 2)

@@ -78,6 +78,7 @@ def test_any_schedule_factors_any_band(m, n, kind, bandwidth):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("n", "bandwidth"), [(4, (1, 1)), (12, (2, 3)), (9, None)])
 @pytest.mark.without("native")
+@pytest.mark.sampled(2)
 def test_entries_outside_the_band_count_as_zero(on, rng, kind, n, bandwidth):
     a, band = normal(rng, 5, n, n) + 5 * np.eye(n), in_band(n, n, bandwidth)
     b, options = normal(rng, 5, n, 1), {"schedule": kind, "bandwidth": bandwidth}
@@ -137,6 +138,7 @@ def test_the_work_on_a_hessenberg_matrix_is_quadratic():
 
 @pytest.mark.parametrize("method", QR_METHODS)
 @pytest.mark.parametrize("engine", ["eager", "auto"])
+@pytest.mark.sampled(2)
 def test_a_tall_problem_never_builds_a_square_of_its_height(rng, method, engine):
     a, x = normal(rng, 8000, 6), normal(rng, 6)
     b = a @ x

@@ -26,7 +26,7 @@ SHAPES = pytest.mark.parametrize(
 
 @SQUARES
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(3)
 def test_solve_and_inv_agree_with_lapack(on, rng, method, n, dtype):
     a, b = suited(rng, method, 2, 5, n, n, dtype=dtype), normal(rng, 2, 5, n, 2, dtype=dtype)
     x = on.solve(a, b, method=method)
@@ -166,6 +166,7 @@ def test_lstsq_without_pivoting_needs_full_rank(on, rng, method, m, n, dtype):
 
 @SHAPES
 @pytest.mark.parametrize("lost", [0, 1])
+@pytest.mark.sampled(3)
 def test_pinv_and_rank_agree_with_the_svd(on, rng, m, n, dtype, lost):
     rank = min(m, n) - lost
     a = conditioned(rng, 9, m, rank, dtype=dtype) @ conditioned(rng, 9, rank, n, dtype=dtype)
@@ -196,6 +197,7 @@ def test_a_matrix_that_is_not_finite_has_rank_minus_one(on):
 @pytest.mark.parametrize("engine", ["fused", "eager"])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(("m", "n", "rank"), [(6, 3, 2), (8, 8, 5), (5, 9, 3), (100, 4, 2)])
+@pytest.mark.sampled(3)
 def test_random_products_get_their_rank(rng, m, n, rank, dtype, engine):
     a, b = of_rank(rng, 5000, m, n, rank, dtype), normal(rng, 5000, m, 1, dtype=dtype)
     fit = xs.lstsq(a, b, engine=engine)
@@ -211,7 +213,7 @@ def test_random_products_get_their_rank(rng, m, n, rank, dtype, engine):
 @pytest.mark.parametrize("method", GENERAL_METHODS)
 @pytest.mark.parametrize("dtype", ["float64", "complex64"])
 @pytest.mark.parametrize("library", ["numpy", "torch", "strict"])
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_large_matrices_go_through_the_blocked_drivers(rng, library, method, dtype):
     from platforms import Platform
 

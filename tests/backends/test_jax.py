@@ -21,7 +21,7 @@ def test_jit_and_vmap_solve_in_the_default_precision(rng, method):
 
 
 @EVERY_CASE
-@pytest.mark.sampled(5)
+@pytest.mark.sampled(8)
 def test_every_operation_passes_through_jit_grad_and_export(rng, name):
     (a, b), function = (x.numpy() for x in operands(rng, name, batch=(3,))), scalar(name)
     step = normal(rng, *a.shape)

@@ -40,7 +40,7 @@ def compiled(function, backend="aot_eager", **options):
 
 @EVERY_CASE
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
-@pytest.mark.sampled(5)
+@pytest.mark.sampled(8)
 def test_every_operation_passes_through_every_transform(rng, name):
     function = scalar(name)
     inputs = [operands(rng, name, batch=(count,), b_batch=(count,)) for count in (4, 5, 7)]
@@ -105,6 +105,7 @@ def test_one_matrix_takes_any_number_of_vectors_in_a_graph(rng):
 
 
 @pytest.mark.parametrize("name", ["lstsq", "pinv", "qr", "qr_factor"])
+@pytest.mark.sampled(2)
 def test_a_graph_takes_any_number_of_rows(rng, name):
     function = {
         "lstsq": lambda a: xs.lstsq(a, a[:, 0].sin(), rtol=1e-9).solution.sum(),
@@ -202,6 +203,7 @@ def test_the_operator_passes_opcheck(rng, name):
         assert set(report.values()) == {"SUCCESS"}
 
 
+@pytest.mark.whole
 def test_inductor_compiles_the_very_first_call():
     code = """
 import xsolve as xs, torch
@@ -215,7 +217,7 @@ assert loss((a * 0).detach().requires_grad_(), b).isnan()
 
 
 @EVERY_CASE
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(5)
 def test_every_function_runs_on_the_meta_device(rng, name):
     a, b = operands(rng, name)
     found, expected = (CASES[name][1](a.to(device), b.to(device)) for device in ("meta", "cpu"))

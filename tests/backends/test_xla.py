@@ -29,6 +29,7 @@ def listed(results):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sampled(2)
 def test_every_operation_has_the_bits_that_it_has_on_numpy(rng, name):
     a, b = (x.numpy() for x in operands(rng, name, batch=(9,), b_batch=(9,)))
     function = partial(CASES[name][1], engine="fused")

@@ -14,7 +14,10 @@ from xsolve_bench.suites import views
 from xsolve_bench.suites.comparison import Comparison
 
 
-def test_the_check_passes(capsys, tmp_path):
+def test_the_check_passes(capsys, tmp_path, monkeypatch, whole):
+    if not whole:
+        cases = {name: check._cases()[name] for name in ("views", "fuse", "lstsq")}
+        monkeypatch.setattr(check, "_cases", cases.copy)
     assert main(["--check", "--json", str(tmp_path / "check.json")]) == 0
     checks = json.loads((tmp_path / "check.json").read_text())["checks"]
     assert {"gradients", "views", "fuse", "lstsq"} <= {x["operation"] for x in checks}
@@ -42,14 +45,12 @@ def test_the_check_names_a_wrong_kernel(capsys, monkeypatch, driver):
     assert {line.split()[1] for line in failed} == {"cholesky_update"}
 
 
-def test_the_checks_cases_hold_on_the_stand_in(driver):
+@pytest.mark.parametrize("name", check._cases())
+@pytest.mark.sampled(6)
+def test_the_checks_cases_hold_on_the_stand_in(driver, name):
     import stand_in
 
-    faults = {
-        name: check._fault(stand_in.backend(), case, "fused")
-        for name, case in check._cases().items()
-    }
-    assert set(faults.values()) == {""}, faults
+    assert check._fault(stand_in.backend(), check._cases()[name], "fused") == ""
 
 
 def test_the_check_tells_where_auto_is_slower(driver, monkeypatch):

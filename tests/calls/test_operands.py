@@ -118,6 +118,7 @@ TENSOR_FORMS = {
 
 @EVERY_FUNCTION
 @pytest.mark.parametrize("engine", ["fused", "eager", "native"])
+@pytest.mark.sampled(2)
 def test_every_form_of_tensor_gives_the_clean_answer(rng, name, engine):
     a = torch.from_numpy(conditioned(rng, 3, 3, dtype="complex128", definite=True))
     b = torch.from_numpy(normal(rng, 3, 2, dtype="complex128"))

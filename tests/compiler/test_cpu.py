@@ -119,6 +119,7 @@ def threads():
 
 @pytest.mark.parametrize(("n", "dtype"), [(3, "complex128"), (11, "float32")])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.sampled(3)
 def test_a_matrix_gives_the_same_bits_in_any_company(rng, threads, method, n, dtype):
     a, b = suited(rng, method, 4001, n, n, dtype=dtype), normal(rng, 4001, n, 2, dtype=dtype)
 
@@ -187,6 +188,7 @@ def test_a_matrix_gives_the_same_bits_in_any_layout(rng, layout, n, dtype):
 
 @pytest.mark.parametrize(("n", "dtype"), [(3, "float32"), (2, "complex128"), (12, "float64")])
 @pytest.mark.parametrize("name", ["solve", "solve_triangular", "lstsq"])
+@pytest.mark.sampled(3)
 def test_a_column_gives_the_same_bits_among_any_number(rng, monkeypatch, name, n, dtype):
     a, b = conditioned(rng, 11, n, n, dtype=dtype), normal(rng, 11, n, 5000, dtype=dtype)
 

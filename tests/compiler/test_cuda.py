@@ -61,7 +61,7 @@ def assemble(ptxas, path, fit, axes, architectures):
 
 
 @pytest.mark.parametrize(("problem", "dtype", "place"), SWEEP)
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_nothing_spills_up_to_the_limit(ptxas, tmp_path, whole, problem, dtype, place):
     fits = []
     while fit := fitted(problem, len(fits) + 1, dtype):

@@ -76,7 +76,7 @@ def worst_ulps(name, operands, found):
 @pytest.mark.parametrize("target", ["host", "without fma", "looped", "cuda"])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", REFERENCES)
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(5)
 def test_it_is_within_4_ulp_over_the_whole_range(rng, whole, name, dtype, target):
     operands = arguments(rng, name, dtype, 20_000 if whole else 800 if target == "host" else 200)
     if target == "cuda":

@@ -76,6 +76,7 @@ def test_several_processes_fill_one_cache(run, folder):
 
 
 @pytest.mark.parametrize("damage", ["truncated", "empty", "altered", "swapped", "stale"])
+@pytest.mark.sampled(2)
 def test_a_damaged_entry_is_rebuilt(run, folder, damage):
     run("check(3, 9)")
     (entry,) = folder.iterdir()

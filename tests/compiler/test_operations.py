@@ -48,7 +48,7 @@ def name_of(problem):
 
 
 @pytest.mark.parametrize("problem", PROBLEMS, ids=name_of)
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(4)
 def test_a_kernel_computes_what_its_program_does(rng, whole, problem):
     name, options, taller, right_side = problem
     cases = [(3, True), (3, False), (13, False)]

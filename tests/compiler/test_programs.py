@@ -144,7 +144,7 @@ shapes = st.tuples(st.integers(1, 7), st.integers(1, 7))
 def test_random_programs_agree_with_numpy(whole, monkeypatch):
     monkeypatch.setattr("xsolve.compiler.lowering.update_fusion._SHORTEST_SIDE", 3)
 
-    @settings(max_examples=1500 if whole else 80)
+    @settings(max_examples=1500 if whole else 30)
     @given(st.integers(0, 2**32), st.integers(1, 14), shapes, shapes, st.sampled_from("dD"))
     def check(seed, length, first, second, code):
         rng, function = np.random.default_rng(seed), program(seed, length)

@@ -110,6 +110,7 @@ def test_both_lowerings_stop_each_lane(unroll):
 
 @pytest.mark.parametrize("engine", ["fused", "eager"])
 @pytest.mark.parametrize("length", [3, 66])
+@pytest.mark.sampled(2)
 def test_a_scan_has_derivatives_in_both_modes(rng, engine, length):
     given = [torch.tensor(x, requires_grad=True) for x in operands(rng, length, 2)]
     function = traced(recurrence, engine)

@@ -16,7 +16,7 @@ from matrices import METHODS, conditioned, normal, of_rank
 
 @EVERY_CASE
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(8)
 def test_first_and_second_derivatives(rng, whole, name, dtype):
     function, inputs = partial(CASES[name][1], engine="fused"), tracked(*operands(rng, name, dtype))
     torch.manual_seed(0)
@@ -26,13 +26,14 @@ def test_first_and_second_derivatives(rng, whole, name, dtype):
 
 @pytest.mark.parametrize("name", ["solve", "triangular", "lstsq", "LU", "det", "qr", "cholesky"])
 @pytest.mark.parametrize("engine", ["auto", "eager", "native"])
+@pytest.mark.sampled(2)
 def test_derivatives_with_one_matrix_for_many_right_sides(rng, name, engine):
     inputs = tracked(*operands(rng, name, batch=(), b_batch=(3,)))
     assert gradcheck(partial(CASES[name][1], engine=engine), inputs, fast_mode=True)
 
 
 @EVERY_CASE
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(5)
 def test_transforms_agree_with_finite_differences(rng, whole, name):
     a, b = operands(rng, name)
     function = partial(scalar(name), b=b)
@@ -88,6 +89,7 @@ def test_the_gradient_of_det_is_the_cofactor_matrix(method):
 
 @pytest.mark.parametrize("name", ["lstsq", "pinv"])
 @pytest.mark.parametrize("zero_column", [False, True])
+@pytest.mark.sampled(2)
 def test_derivatives_at_constant_low_rank(rng, name, zero_column):
     left, right, b = (torch.from_numpy(normal(rng, *shape)) for shape in ((4, 2), (2, 3), (4, 2)))
     right[:, 1] *= not zero_column
@@ -139,7 +141,7 @@ def test_b_alone_may_need_a_gradient(rng):
 
 @pytest.mark.parametrize("name", ["solve", "det", "slogdet", "cholesky", "inv"])
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(3)
 def test_large_matrices_agree_with_pytorch_to_second_order(rng, name, dtype):
     a = torch.from_numpy(
         conditioned(rng, 70, 70, dtype=dtype, condition=1.5, definite=name == "cholesky")
@@ -170,6 +172,7 @@ def test_a_large_matrix_is_not_factored_again_for_its_gradient(rng, monkeypatch)
 
 
 @pytest.mark.parametrize("name", ["solve", "det", "cholesky", "Cholesky", "lstsq"])
+@pytest.mark.sampled(2)
 def test_forward_mode_and_second_order_run_as_kernels(rng, monkeypatch, name):
     a, b = operands(rng, name, batch=(300,))
     function = partial(scalar(name), b=b)

@@ -76,7 +76,10 @@ CASES = {f"{f.__name__}-{method}": f(method) for f in (solving, factoring) for m
 CASES |= {f.__name__: f for f in (fitting, inverting, ranking, updating, fusing, sweeping)}
 SWEEP = [
     pytest.param(
-        name, n, DTYPES[(i + j) % 4], marks=[pytest.mark.whole] * (n > 9 and (i + j) % 5 > 0)
+        name,
+        n,
+        DTYPES[(i + j) % 4],
+        marks=[pytest.mark.whole] * (n > 33 or (n > 9 and (i + j) % 5 > 0)),
     )
     for i, name in enumerate(CASES)
     for j, n in enumerate((9, 16, 33, 64))

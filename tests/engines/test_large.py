@@ -23,7 +23,7 @@ def in_band(a, lower, upper):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", ["givens", "gram-schmidt"])
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(4)
 def test_stages_pass_lapacks_acceptance_test(rng, method, dtype):
     class OneByOne(Platform):
         def call(self, function, *operands, **options):
@@ -109,6 +109,7 @@ TREES = [
 
 
 @pytest.mark.parametrize(("library", "engine", "method", "shape", "dtype"), TREES, ids=str)
+@pytest.mark.sampled(2)
 def test_a_tree_gives_what_the_whole_matrix_would(rng, library, engine, method, shape, dtype):
     on, n = Platform(library, engine), shape[-1]
     a, b = conditioned(rng, *shape, dtype=dtype), normal(rng, *shape[:-1], 2, dtype=dtype)

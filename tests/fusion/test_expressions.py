@@ -65,7 +65,7 @@ CASES = [("float64", "fused"), ("float32", "fused"), ("complex128", "eager")]
 
 @pytest.mark.parametrize(("dtype", "engine"), CASES)
 @pytest.mark.parametrize("texts", parts(expressions.NUMPY))
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(3)
 def test_numpy_code_means_what_it_does_unfused(texts, dtype, engine):
     branching = [x for x in texts if re.search(r"\b(if|and|allclose)\b|^(max|min|sorted)", x)]
     for own in ([x for x in texts if x not in branching], *([x] for x in branching)):
@@ -81,6 +81,7 @@ def test_pytorch_code_means_what_it_does_unfused(texts, dtype, engine):
 
 @pytest.mark.filterwarnings("ignore:Converting a tensor")
 @pytest.mark.parametrize("texts", parts(expressions.TORCH))
+@pytest.mark.sampled(2)
 def test_pytorch_code_has_the_gradients_that_it_has_unfused(texts):
     *floats, k = map(torch.tensor, problems("float64", 3))
     floats, function = [x.requires_grad_() for x in floats], written(texts)

@@ -239,7 +239,13 @@ def test_bad_calls_name_the_cause():
         xs.fuse(xs.lu_factor)(np.eye(2))
 
 
-def test_a_long_trace_runs_unfused_or_is_refused():
+def test_a_long_trace_runs_unfused_or_is_refused(whole, monkeypatch):
+    if not whole:
+        for module in ("fusion.fuse", "engines.fused"):
+            monkeypatch.setattr(f"xsolve.{module}.MOST_OPERATIONS", 400)
+        monkeypatch.setattr("xsolve.fusion.trace.MOST_STEPS", 1000)
+    times = 5000 if whole else 250
+
     @xs.fuse
     def halved(a, times):
         for _ in range(times):
@@ -247,9 +253,9 @@ def test_a_long_trace_runs_unfused_or_is_refused():
         return a
 
     with pytest.warns(xs.FuseWarning, match="too long.*scan"):
-        assert xs.explain(halved, np.eye(2), 5000).engine == "eager"
-    assert (halved(np.eye(2), 5000) == 2).all()
-    with pytest.raises(TypeError, match=r"50,000 steps(?s:.*)loop"):
+        assert xs.explain(halved, np.eye(2), times).engine == "eager"
+    assert (halved(np.eye(2), times) == 2).all()
+    with pytest.raises(TypeError, match=rf"{50_000 if whole else 1000:,} steps(?s:.*)loop"):
         halved(np.eye(2), 10**9)
 
 

@@ -70,6 +70,7 @@ def filtered(x, P, zs, F, H, Q, R):
 
 @pytest.mark.parametrize("platform", PLATFORMS)
 @pytest.mark.parametrize(("count", "length", "is_shared"), [(1, 1, 0), (3, 4, 0), (19, 70, 1)])
+@pytest.mark.sampled(3)
 def test_a_filter_gives_what_a_python_loop_does(rng, platform, count, length, is_shared):
     on, given = Platform(*platform.split("-")), model(rng, count, length, is_shared)
     with jax_in_double_precision():
@@ -161,6 +162,7 @@ def leaves(thing):
 
 @pytest.mark.parametrize("name", AROUND_A_SCAN)
 @pytest.mark.parametrize("length", [5, 1500])
+@pytest.mark.sampled(3)
 def test_what_is_done_around_a_scan_stays_in_its_kernel(rng, name, length):
     function, z = AROUND_A_SCAN[name], normal(rng, 3, length, 2)
     fused = xs.fuse(function, engine="fused")
@@ -251,8 +253,8 @@ def test_each_problem_stops_by_itself_or_at_the_limit(platform, most):
 
 
 @pytest.mark.parametrize("engine", ["auto", "eager"])
-@pytest.mark.parametrize("most", [3, 67, 10**9])
-@pytest.mark.sampled(3)
+@pytest.mark.parametrize("most", [3, 67, pytest.param(10**9, marks=pytest.mark.whole)])
+@pytest.mark.sampled(2)
 def test_the_derivatives_of_a_while_loop_follow_the_steps_taken(engine, most):
     a = torch.tensor([1, 0.25, 1e6, 1e50], dtype=torch.float64)
 

@@ -90,7 +90,7 @@ def outcomes(op, dtype, most):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", CLAIMED)
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(6)
 def test_an_operator_agrees_with_pytorch_on_its_samples(name, whole):
     ops, found = [op for op in op_db if op.name == name], []
     for op in ops:

@@ -66,7 +66,7 @@ def check(steps, seed, xp, engine):
 def test_a_random_program_gives_what_it_gives_unfused(whole, xp, engine):
     choices = [x.strip() for line in STEPS.splitlines() for x in line.split(";") if x.strip()]
 
-    @settings(max_examples=500 if whole else 20)
+    @settings(max_examples=500 if whole else 10)
     @given(st.lists(st.sampled_from(choices), min_size=3, max_size=9), st.integers(0, 99))
     def run(steps, seed):
         if sum("if" in x or "max(" in x for x in steps) <= 3:

@@ -124,14 +124,14 @@ def assert_matches(function, operands, engine, library):
     ],
     ids=["numpy", "standard", "torch"],
 )
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(4)
 def test_each_operation_means_what_the_library_means(rng, spelling, library, table, dtype, engine):
     assert_matches(as_function(lines(table), spelling), problems(rng, dtype), engine, library)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize("part", range(4))
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(8)
 def test_each_operation_has_its_derivatives(rng, dtype, part):
     function = as_function(lines(SHARED + IN_TORCH)[part::4], torch)
 
@@ -166,7 +166,7 @@ xp.atan2(x.real, 2 + abs(y)) + y
 
 
 def test_random_functions_agree_with_both_libraries(whole):
-    @settings(max_examples=300 if whole else 15)
+    @settings(max_examples=300 if whole else 6)
     @given(st.lists(st.sampled_from(STEPS), min_size=2, max_size=7), st.sampled_from(DTYPES))
     def check(steps, dtype):
         def written_for(xp):

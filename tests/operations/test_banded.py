@@ -42,7 +42,7 @@ def banded(rng, count, n, lower, upper, dtype, definite=False):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", ["lu", "givens", "cholesky"])
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_bands_pass_lapacks_ratio(on, whole, method, dtype):
     rng = np.random.default_rng([len(method), DTYPES.index(dtype)])
     bands = [band for band in BANDS if method != "cholesky" or not min(band)]
@@ -57,6 +57,7 @@ def test_bands_pass_lapacks_ratio(on, whole, method, dtype):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.sampled(3)
 def test_tridiagonal_systems_pivot_and_take_both_lengths(on, rng, dtype):
     for n in (1, 2, 3, 30):
         a, b = banded(rng, 19, n, 1, 1, dtype), normal(rng, 19, n, 2, dtype=dtype)
@@ -148,6 +149,7 @@ def test_a_wide_band_goes_to_lapack(rng):
 @pytest.mark.parametrize(
     ("size", "count", "dtype"), [(3, 2, "complex128"), (4, 1, "float32"), (17, 3, "float64")]
 )
+@pytest.mark.sampled(3)
 def test_an_update_and_its_downdate_return_the_factor(on, rng, upper, size, count, dtype):
     a = conditioned(rng, 9, size, size, dtype=dtype, definite=True)
     factor, v = np.linalg.cholesky(a, upper=upper), normal(rng, 9, size, count, dtype=dtype) / 3
@@ -217,8 +219,7 @@ def differentiable(rng, dtype):
     yield lambda *x, **more: xs.cholesky_update(*x, upper=True, downdate=True, **more), (factor, b)
 
 
-@pytest.mark.parametrize("dtype", ["float64", "complex128"])
-@pytest.mark.sampled(2)
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("complex128", marks=pytest.mark.whole)])
 def test_all_three_have_derivatives_and_run_on_the_meta_device(rng, dtype):
     for function, inputs in differentiable(rng, dtype):
         assert gradcheck(function, inputs, check_forward_ad=True, fast_mode=True)

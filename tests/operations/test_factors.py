@@ -22,7 +22,7 @@ EVERY_MAKER = pytest.mark.parametrize(("maker", "options"), MAKERS, ids=str)
 
 
 @EVERY_MAKER
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(5)
 def test_common_members_agree_with_lapack(on, rng, maker, options):
     a = conditioned(rng, 6, 3, 3, dtype="complex128", definite=maker == "cholesky_factor")
     b, factors = normal(rng, 6, 3, dtype="complex128"), getattr(on, maker)(a, **options)
@@ -50,6 +50,7 @@ def test_lu_members_multiply_back(on, rng, method):
 
 
 @pytest.mark.parametrize("method", QR_METHODS)
+@pytest.mark.sampled(3)
 def test_a_tall_qr_solves_least_squares_and_applies_q(on, rng, method):
     a, b = conditioned(rng, 6, 4, 2, dtype="complex128"), normal(rng, 6, 4, 1)
     factors = on.qr_factor(a, method=method)
@@ -67,6 +68,7 @@ def test_a_tall_qr_solves_least_squares_and_applies_q(on, rng, method):
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize("shape", [(4, 3), (12, 7)])
+@pytest.mark.sampled(3)
 def test_lapack_accepts_our_householder_storage(on, rng, shape, dtype):
     a, b = normal(rng, *shape, dtype=dtype), normal(rng, shape[0], 2, dtype=dtype)
     factors = on.qr_factor(a)

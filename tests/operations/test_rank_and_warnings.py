@@ -49,6 +49,7 @@ def test_a_homography_in_pixels_has_full_rank(on):
 
 @LARGE
 @pytest.mark.parametrize("pivot", [True, False])
+@pytest.mark.sampled(3)
 def test_a_million_rows_of_years_keep_their_slope(on, pivot):
     t = np.linspace(2020, 2023, 1_000_000, dtype="float32")
     fit = on.lstsq(columns(1, t), 2 * (t - 2020) + 1, pivot=pivot)
@@ -113,6 +114,7 @@ def test_rank_allows_for_the_rounding_of_half_precision(dtype):
 
 
 @pytest.mark.parametrize("scale", [True, False, "all"])
+@pytest.mark.sampled(3)
 def test_atol_is_a_floor_in_the_callers_units(on, scale):
     a = np.diag([1e-3, 100, 1])
     ranks = [on.matrix_rank(a, atol=atol, scale=scale) for atol in (0, 1e-2, 10, 1e3)]
@@ -167,6 +169,7 @@ def test_matrices_that_numpy_calls_singular_are_never_solved_in_silence(on, dtyp
 
 @pytest.mark.parametrize("engine", ["fused", "eager", "native"])
 @pytest.mark.parametrize("name", ["solve", "inv"])
+@pytest.mark.sampled(3)
 def test_equal_columns_or_rows_raise_or_warn(rng, name, engine):
     on, count = Platform("numpy", engine), 2000
     for n in range(3, 9):
@@ -178,6 +181,7 @@ def test_equal_columns_or_rows_raise_or_warn(rng, name, engine):
 
 @pytest.mark.parametrize("n", [3, 5, 8, 20])
 @pytest.mark.parametrize("name", ["solve", "inv"])
+@pytest.mark.sampled(2)
 def test_random_matrices_and_odd_units_raise_no_alarm(rng, name, n):
     on = Platform("numpy", "auto")
     assert alarmed(on, name, normal(rng, 100_000 if n < 20 else 5000, n, n)) == 0
@@ -241,6 +245,7 @@ def test_errors_are_caught_as_pytorchs_and_as_runtime_errors():
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(3, "complex64"), (5, "float64"), (40, "complex128")])
+@pytest.mark.sampled(3)
 def test_the_inverse_by_cholesky_is_exactly_hermitian(on, rng, n, dtype):
     a = conditioned(rng, 9, n, n, dtype=dtype, definite=True)
     for x in (on.inv(a, method="cholesky"), on.cholesky_factor(a).inv()):

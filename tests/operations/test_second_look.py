@@ -64,6 +64,7 @@ def band_alarm(on, method, ab):
     "a", [[[2, 2], [2, 2]], [[5, 4, 6], [4, 4, 4], [6, 4, 8]], [[2, 2j], [-2j, 2]]]
 )
 @pytest.mark.parametrize("scale", [1, 2.0**-80])
+@pytest.mark.sampled(3)
 def test_a_singular_matrix_that_passes_choleskys_method_warns(on, a, scale):
     units = scale ** np.arange(len(a))
     a, b = np.array(a) * np.outer(units, units), np.eye(len(a))[0]
@@ -77,12 +78,14 @@ def test_a_singular_matrix_that_passes_choleskys_method_warns(on, a, scale):
 @pytest.mark.parametrize(
     "grid", [[10.1, 0.1], 1.1 ** -np.arange(63.0), np.arange(16.0, 0, -1) ** 2]
 )
+@pytest.mark.sampled(3)
 def test_diffusion_with_closed_ends_warns(on, method, grid):
     assert band_alarm(on, method, diffusion(grid))
 
 
 @LARGE
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.sampled(3)
 def test_the_same_as_a_dense_matrix_warns(on, method):
     a = dense(diffusion(np.arange(16.0, 0, -1) ** 2))
     assert alarm(on.solve, a, np.ones(17), method=method)
@@ -92,7 +95,7 @@ def test_the_same_as_a_dense_matrix_warns(on, method):
 @pytest.mark.parametrize("engine", ["fused", "eager", "native"])
 @pytest.mark.parametrize("method", ["tridiagonal", "lu", "givens", "cholesky"])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(5)
 def test_bands_on_stretched_grids_warn(rng, whole, engine, method, dtype):
     if (engine, method) == ("native", "givens"):
         engine = "auto"
@@ -104,6 +107,7 @@ def test_bands_on_stretched_grids_warn(rng, whole, engine, method, dtype):
 
 @pytest.mark.parametrize("engine", ["auto", "fused", "eager", "native"])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.sampled(3)
 def test_dense_matrices_on_stretched_grids_warn(rng, whole, engine, method):
     if engine == "native" and method in ("crout", "givens", "gram-schmidt"):
         engine = "auto"
@@ -170,6 +174,7 @@ def test_each_finding_names_its_own_matrices(rng):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("engine", ["fused", "native"])
+@pytest.mark.sampled(3)
 def test_in_any_units_a_warning_means_a_wrong_answer_and_silence_a_right_one(rng, engine, dtype):
     eps, on = np.finfo(dtype).eps, Platform("numpy", engine)
     reach, warned = (6 if eps > 1e-10 else 20), 0
@@ -203,8 +208,8 @@ def test_sound_systems_in_wild_units_do_not_warn(rng, engine):
         assert not band_alarm(on, "lu", ab * units)
 
 
-def test_an_ill_conditioned_system_that_is_not_singular_does_not_warn():
-    for n in (9, 10):
+def test_an_ill_conditioned_system_that_is_not_singular_does_not_warn(whole):
+    for n in (9, 10) if whole else [10]:
         a = 1 / (np.arange(n) + np.arange(n)[:, None] + 1)
         exact = np.array(mpmath.lu_solve(mpmath.matrix(a), mpmath.ones(n, 1)).tolist(), float)
         for method in METHODS:

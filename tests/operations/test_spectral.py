@@ -79,6 +79,7 @@ def test_in_a_sweep_each_pair_meets_once_and_all_rows_come_home(n):
 
 
 @pytest.mark.parametrize(("n", "dtype"), sampled([1, 3, 2, 5, 8, 21]))
+@pytest.mark.sampled(2)
 def test_eigh_passes_lapacks_test(on, rng, n, dtype):
     a = kinds(rng, n, n, dtype, True)
     values, v = on.eigh(np.where(np.tri(n, dtype=bool), a, np.nan))
@@ -89,7 +90,7 @@ def test_eigh_passes_lapacks_test(on, rng, n, dtype):
 @pytest.mark.parametrize(
     ("shape", "dtype"), sampled([(3, 3), (7, 4), (1, 3), (3, 5), (2, 1), (20, 20)])
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_svd_passes_lapacks_test(on, rng, shape, dtype):
     (m, n), a = shape, kinds(rng, *shape, dtype, False)
     u, s, vh = on.svd(a)
@@ -268,6 +269,7 @@ def test_polar_has_its_exact_gradient_at_a_rotation(rng):
 
 
 @pytest.mark.parametrize("values", [[1, 1, 1], [2, 2, -1], [2, 1, 0]])
+@pytest.mark.sampled(2)
 def test_the_nearest_rotation_has_two_derivatives(rng, values):
     q = unitary(rng, 3, "float64")
     assert passes_both_orders_and_modes(

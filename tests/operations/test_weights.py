@@ -43,7 +43,7 @@ def test_a_heavy_point_costs_no_digits_wherever_it_stands(on, rng, dtype, heavy,
 
 @pytest.mark.parametrize("is_mask", [False, True])
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(5)
 def test_any_rows_may_be_missing(on, rng, dtype, is_mask):
     m, n = (3, 4) if dtype == "complex128" else (6, 3)
     a, b = normal(rng, m + 1, m, n, dtype=dtype), normal(rng, m + 1, m, 2, dtype=dtype)
