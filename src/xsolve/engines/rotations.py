@@ -35,6 +35,8 @@ _WORTH_A_THREAD = 1 << 19
 """Pairs of entries."""
 _FEW_SWEEPS = 8
 """Rotations for each row that do not repay copying a strip."""
+_LINE = 64
+"""Bytes, of a cache line and of the widest vector."""
 _ROWS_COPIED = 64
 _BELOW = np.tri(_ROWS_COPIED, k=-1, dtype=bool)
 _ARGUMENTS = struct.Struct("10q")
@@ -93,19 +95,19 @@ class OnHost:
         make: bool,
         upper: bool = True,
     ) -> None:
-        """Through a copy, if the rows are often used and would crowd each other in the cache."""
+        """Rows that are often used go through a copy, which has whole and aligned vectors."""
         block, item = matrix[rows.start : rows.stop, columns.start : columns.stop], matrix.itemsize
-        strip = block
-        is_alone = matrix.nbytes <= _CACHED_BYTES and columns.stop == matrix.shape[1] and make
-        if matrix.nbytes > _STRIP_BYTES and not is_alone and len(table) > _FEW_SWEEPS * len(rows):
-            pitch = -(-len(columns) * item // 64) * 64 // item
+        strip, width = block, len(columns)
+        if len(table) > _FEW_SWEEPS * len(rows) and width * item >= _LINE:
+            lines = -(-width * item // _LINE)
+            # Rows that are an odd number of lines apart do not crowd each other in the cache.
+            width, pitch = lines * _LINE // item, (lines | 1) * _LINE // item
             scratch.reserve(len(rows) * pitch * item)
-            strip = scratch.array(0, len(rows) * pitch, matrix.dtype).reshape(-1, pitch)[
-                :, : len(columns)
-            ]
-            strip[...] = block
+            whole = scratch.array(0, len(rows) * pitch, matrix.dtype).reshape(-1, pitch)
+            strip = whole[:, : len(columns)]
+            strip[...], whole[:, len(columns) : width] = block, 0
         corner = self.pointer(strip) - rows.start * strip.strides[0] - columns.start * item
-        place = corner, strip.strides[0], columns.start, columns.stop
+        place = corner, strip.strides[0], columns.start, columns.start + width
         arguments = (
             *place,
             self.pointer(table),
@@ -150,7 +152,11 @@ class OnHost:
             rows = range(left, min(m, left + _PANEL + lower))
             columns = range(left, min(n, left + _PANEL + lower + upper))
             is_small = len(own) * len(columns[_PANEL:]) < 4 * _WORTH_A_THREAD
-            if (is_small and matrix.nbytes <= _CACHED_BYTES) or lower <= _FEW_SWEEPS:
+            is_small = is_small and matrix.nbytes <= _CACHED_BYTES
+            if is_small and (rows.stop, columns.stop) == (m, n):
+                self._rotate_rows(matrix, rows, columns, table[starts[k] :], parameters, make=True)
+                return
+            if is_small or lower <= _FEW_SWEEPS:
                 self._rotate_rows(matrix, rows, columns, own, parameters, make=True)
             else:
                 self._rotate_rows(matrix, rows, columns[:_PANEL], own, parameters, make=True)
