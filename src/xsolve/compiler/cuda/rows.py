@@ -37,7 +37,7 @@ from xsolve.program.primitives.structure import (
 )
 from xsolve.program.slots import ITEM_SIZES, Shape
 
-from ..lowering.unrolled import in_order_of_need
+from ..lowering.ordering import in_order_of_need
 from ..processor import WARP
 from ..simplify import components
 from .lanes import AMONG, SHUFFLE, Entry, Lanes, Line, Unfit

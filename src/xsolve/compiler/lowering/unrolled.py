@@ -43,6 +43,7 @@ from ..simplify import components
 from . import elementwise
 from .emitter import Emitter, Index
 from .loops import STEP_WORK, DynamicArrays, Frame, Sequences, emit_loop
+from .ordering import in_order_of_need
 from .ports import Port, Registers, Strided
 
 IMPOSSIBLE = 1 << 30
@@ -245,23 +246,6 @@ def _is_flag(node: Node) -> bool:
 
 def _transposed(rows: Entries) -> Entries:
     return [list(column) for column in zip(*rows, strict=True)]
-
-
-def in_order_of_need(results: Entries) -> list[Node]:
-    """Each node just before its first use.
-
-    That finishes one column of a matrix before it touches the next, and so keeps far fewer values
-    in registers than the program's own order.
-    """
-    ordered: dict[Node, None] = {}
-    pending = [entry for result in results for entry in result]
-    while pending:
-        missing = [arg for arg in pending[-1].args if arg not in ordered]
-        if missing:
-            pending += sorted(missing, key=lambda node: -node.order)
-        else:
-            ordered[pending.pop()] = None
-    return list(ordered)
 
 
 class Unrolled:
