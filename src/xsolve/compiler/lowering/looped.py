@@ -97,6 +97,8 @@ class Looped:
             body = unrolled_within(node.loop.body, most) or Looped(
                 node.loop.body, target, routines=self._routines
             )
+            if isinstance(body, Unrolled):
+                body.for_carry_in_memory()
             self._bodies[node] = body
             return node.loop.expected_steps * (body.work + STEP_WORK) // 2
         (rows, columns), reads = statement.extent, statement.reads

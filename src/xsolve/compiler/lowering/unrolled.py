@@ -43,7 +43,7 @@ from ..simplify import components
 from . import elementwise
 from .emitter import Emitter, Index
 from .loops import STEP_WORK, DynamicArrays, Frame, Sequences, emit_loop
-from .ordering import in_order_of_need
+from .ordering import in_order_of_need, with_early_last_uses
 from .ports import Port, Registers, Strided
 
 IMPOSSIBLE = 1 << 30
@@ -286,6 +286,12 @@ class Unrolled:
         second = self.most_live()
         self.nodes = self.nodes if second < first else by_need
         return min(first, second)
+
+    def for_carry_in_memory(self) -> None:
+        """Finish the results from the first on, so that each is stored as soon as it can be."""
+        by_need = in_order_of_need([result[::-1] for result in reversed(self.results)])
+        self.nodes = with_early_last_uses(by_need)
+        self.share(frozenset())
 
     def share(self, shared: frozenset[int]) -> None:
         uniform = uniform_nodes(self.nodes, shared)
