@@ -36,7 +36,7 @@ def _remove(xp: Namespace, column: Array, v: Array) -> tuple[Array, Array]:
 
 
 def update(xp: Namespace, lower: Array, vectors: Array, *, downdate: bool) -> Array:
-    """From the lower triangle of L. Where definiteness is lost, the diagonal is not finite."""
+    """What is above the diagonal stays. Where definiteness is lost, the diagonal is not finite."""
     columns, rest = (
         [lower[..., :, :0]],
         [vectors[..., :, k : k + 1] for k in range(vectors.shape[-1])],
@@ -47,7 +47,7 @@ def update(xp: Namespace, lower: Array, vectors: Array, *, downdate: bool) -> Ar
             column, v = (_remove if downdate else _add)(xp, column, v)
             rest[k] = rows_from(v, 1)
         pivot = xp.astype(real_part(xp, column[..., :1, :]), lower.dtype)
-        columns.append(above(xp, [filled(xp, lower, j, 1), pivot, rows_from(column, 1)]))
+        columns.append(above(xp, [lower[..., :j, j : j + 1], pivot, rows_from(column, 1)]))
     return beside(xp, columns)
 
 

@@ -145,7 +145,8 @@ def _as_lower(setting: Setting[Method | Update], factor: Array) -> Array:
 
 def _update(setting: Setting[Update], factor: Array, v: Array) -> Results:
     xp, downdate = setting.xp, setting.options.downdate
-    lower = updates.update(xp, _as_lower(setting, factor), v, downdate=downdate)
+    lower = triangle(xp, _as_lower(setting, factor), lower=True)
+    lower = updates.update(xp, lower, v, downdate=downdate)
     pivots = real_part(xp, diagonal(xp, lower))
     info = first_failure(
         xp, ~xp.isfinite(pivots) | (pivots <= 0) if downdate else ~xp.isfinite(pivots)

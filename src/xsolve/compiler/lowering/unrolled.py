@@ -398,7 +398,9 @@ class Unrolled:
 
         def overwrite(port: Port | None, place: Input, node: Node) -> None:
             assert isinstance(port, Strided)
-            if (old := loads.get(place)) and old not in values:
+            if (old := loads.get(place)) is node:
+                return
+            if old and old not in values:
                 values[old] = port.number(place.component)
             port.store(*divmod(place.component, port.slot.shape[1]), 0, values[node])
 
