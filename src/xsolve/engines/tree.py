@@ -1,5 +1,6 @@
 """When a tall matrix is taken as a batch of row blocks, and how it is cut into them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,6 +22,8 @@ _MOST_ROWS_WHOLE = 4096
 _FEWEST_COMPILED = 16
 _MANY_MATRICES = 8192
 """So many repay a kernel for their own number of rows. Fewer share the kernel for one block."""
+_MOST_COPIED = 1 << 16
+"""Entries. To pad so few as a whole costs less than a second call for their last block."""
 _FAN_IN = 32
 """Chunks are merged until they have so many times as many rows as columns."""
 
@@ -51,6 +54,8 @@ class Cut(NamedTuple):
         runs = [(m // height, height), (int(m % height > 0), height)]
         if self.backend.lazy:
             operands, runs = self.backend.row_runs(operands, height)
+        elif math.prod(operands[0].shape) <= _MOST_COPIED:
+            runs = [(-(-m // height), height)]
         groups, start = [], 0
         for count, rows in runs:
             if count:
