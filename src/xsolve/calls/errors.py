@@ -15,8 +15,10 @@ from xsolve.operation import Report, Task, slots_of
 from xsolve_backends import Backend
 
 _INDICES_SHOWN = 5
-_FEW_SUSPECTS = 3
-"""Up to one in so many matrices are copied out for their second look."""
+_FEW_SUSPECTS, _FEW_SCREENED = 3, 8
+"""Up to one in so many matrices are copied out for their second look, or for a quicker one."""
+_MANY_SUSPECTS = 64
+"""So many repay that quicker look."""
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -107,12 +109,21 @@ class Warnings(NamedTuple):
     """Takes a second look at operands and results, which are NumPy's. It gives for each problem
     the number of its finding, from 1, or else 0. Without it, every suspect has the first finding.
     """
+    screen: Callable[[Results, Results], Array] | None = None
+    """A quicker look, at the first operand alone: whether each problem is still suspect."""
 
     def found(self, suspects: "Suspects") -> Array:
         """Those numbers, for each of the suspects."""
         if self.confirm is None:
             return np.ones(len(suspects.places), int)
-        return suspects.looked_at(self.confirm)
+        if self.screen is None or len(suspects.places) < _MANY_SUSPECTS:
+            return suspects.looked_at(self.confirm)
+        matrices = suspects._replace(operands=suspects.operands[:1], results=())
+        is_left = matrices.looked_at(self.screen, _FEW_SCREENED)
+        found = np.zeros(len(suspects.places), np.int8)
+        if (places := suspects.places[is_left]).size:
+            found[is_left] = suspects._replace(places=places).looked_at(self.confirm)
+        return found
 
     def warn(self, suspects: "Suspects", found: Array, place: str = "") -> None:
         for number, (trouble, remedy) in enumerate(self.findings, 1) if found.any() else ():
@@ -137,10 +148,12 @@ class Suspects(NamedTuple):
     places: Array
     """In the flattened batch."""
 
-    def looked_at(self, look: Callable[[Results, Results], Array]) -> Array:
+    def looked_at(
+        self, look: Callable[[Results, Results], Array], few: int = _FEW_SUSPECTS
+    ) -> Array:
         """What `look` gives for each. It sees them alone, unless copying them out costs more."""
         matrices = min(math.prod(x.shape[:-2]) for x in self.operands)
-        is_whole = _FEW_SUSPECTS * len(self.places) > matrices > 1 or not self.batch
+        is_whole = few * len(self.places) > matrices > 1 or not self.batch
         places = () if is_whole else _unraveled(self.places, self.batch)
 
         def on_host(x: Array) -> Array:

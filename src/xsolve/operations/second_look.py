@@ -1,6 +1,5 @@
 """Takes a second look at suspect systems, on the host, and words what it finds."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
@@ -30,7 +29,7 @@ from xsolve_backends import get_backend
 from . import methods, stored
 from .stored import Stored
 
-_HOST, _MANY = get_backend("numpy"), 64
+_HOST = get_backend("numpy")
 FINDINGS = (
     Finding(
         "a pivot that is only rounding error",
@@ -144,6 +143,11 @@ def _look(task: Task, matrix: Sequence[Array], b: Array, x: Array) -> Array:
     return worst(dispatch.run(_HOST, task, [*matrix, both], "auto")[0])
 
 
+def _screen(matrix: Results, _: Results) -> Array:
+    """Most suspects of a large batch are only in odd units."""
+    return dispatch.run(_HOST, Task(_AT_ROWS, _Of(GENERAL)), matrix, "auto")[0][..., 0, 0]
+
+
 def diagnosis(options: Method | Stored, system: Callable[[Results, Results], Results]) -> Diagnosis:
     """`system(operands, results)` gives b and x. The matrix, or its parts, come first."""
     is_stored = isinstance(options, Stored)
@@ -151,17 +155,7 @@ def diagnosis(options: Method | Stored, system: Callable[[Results, Results], Res
     count = stored.count_of(options.method) if is_stored else 1
 
     def confirm(operands: Results, results: Results) -> Array:
-        b, x = system(operands, results)
-        if is_stored or options.method != GENERAL or math.prod(operands[0].shape[:-2]) < _MANY:
-            return _look(task, operands[:count], b, x)
-        # Most suspects of a large batch are only in odd units, which is quicker to find out.
-        is_left = dispatch.run(_HOST, Task(_AT_ROWS, _Of(GENERAL)), operands[:1], "auto")[0]
-        verdicts = np.zeros(batch := x.shape[:-2], np.int8)
-        if (places := np.nonzero(np.broadcast_to(is_left[..., 0, 0], batch)))[0].size:
-            a, b, x = (
-                np.broadcast_to(y, batch + y.shape[-2:])[places] for y in (operands[0], b, x)
-            )
-            verdicts[places] = _look(task, [a], b, x)
-        return verdicts
+        return _look(task, operands[:count], *system(operands, results))
 
-    return methods.diagnosis(options.method)._replace(warnings=Warnings(FINDINGS, confirm))
+    screen = None if is_stored or options.method != GENERAL else _screen
+    return methods.diagnosis(options.method)._replace(warnings=Warnings(FINDINGS, confirm, screen))
