@@ -120,3 +120,11 @@ def test_fifty_numbers_of_rows_share_two_kernels(rng, monkeypatch, tmp_path):
 def test_explain_speaks_of_a_band_as_a_band(function, operands, options):
     reason = xs.explain(function, *operands, **options).reason
     assert ("band" in reason, "×" in reason) == (True, False)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+def test_a_few_matrices_in_fewer_lanes_have_the_bits_of_a_batch(rng, dtype):
+    a, b = normal(rng, 9, 27, 27, dtype=dtype), normal(rng, 9, 27, 1, dtype=dtype)
+    whole = xs.solve(a, b, engine="fused")
+    for count in (1, 2, 3, 4):
+        assert np.array_equal(xs.solve(a[:count], b[:count], engine="fused"), whole[:count])

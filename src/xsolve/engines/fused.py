@@ -7,7 +7,7 @@ from xsolve.algorithms.vocabulary.arrays import Array, Results, batch_of
 from xsolve.compiler import kernels
 from xsolve.compiler.geometry import Geometry, merged_axes
 from xsolve.operation import Task, slots_of
-from xsolve.program.slots import ITEM_SIZES, Slot
+from xsolve.program.slots import ITEM_SIZES, Slot, precision_of
 from xsolve.program.tracer import Traced, Tracer
 from xsolve_backends import Backend
 
@@ -38,6 +38,8 @@ def too_large(task: Task, slots: Sequence[Slot]) -> str | None:
 
 MOST_IN_WINDOW = 600
 """Entries. A step is unrolled, and this many take about a second to compile."""
+_MOST_WITH_IDLE_LANES = 24
+"""The idle lanes of a few larger matrices would crowd them out of the cache."""
 _LANES = 8
 _MOST_SCRATCH = 8 << 20
 """Bytes. Beyond it one system is taken at a time, with scratch in proportion to that system."""
@@ -51,9 +53,12 @@ def too_wide(task: Task, slots: Sequence[Slot]) -> str | None:
 
 
 def lanes_for(task: Task, slots: Sequence[Slot], problems: int) -> int | None:
+    """None fills the processor's vectors."""
     m, n, _, _, length = task.size(slots)
     if not length:
-        return None
+        if problems > 4 or min(m, n) <= _MOST_WITH_IDLE_LANES:
+            return None
+        return 2 if problems <= 2 and ITEM_SIZES[precision_of(slots)] == 8 else 4
     if task.right_side(len(slots)) is None:
         return None if problems > 2 else 1
     scratch = length * (2 * m + n) * ITEM_SIZES[slots[-1].dtype]
