@@ -100,6 +100,21 @@ def test_each_problem_stops_by_itself(platform):
             np.testing.assert_allclose(x[:, 0, 0], expected, rtol=1e-15)
 
 
+def test_a_carry_in_memory_may_keep_move_and_change_its_entries(rng):
+    def advance(xp, x, column):
+        first, kept, last = x[..., :, :1], x[..., :, 1:3], x[..., :, 4:]
+        return xp.concat([last * column + kept[..., :, :1], kept, first, x[..., :, 3:4]], axis=-1)
+
+    def function(xp, x, inputs):
+        return scan(xp, lambda own, row, _: ((advance(xp, *own, *row),), ()), (x,), (inputs,))[0]
+
+    x, inputs = given = normal(rng, 11, 3, 5), normal(rng, 11, 3, 7)
+    (found,) = launch(compiled("moving carry", function, given, unroll=False), given)
+    for j in range(7):
+        x = advance(np, x, inputs[..., j : j + 1])
+    close(found, x)
+
+
 @pytest.mark.parametrize("unroll", [True, False])
 def test_both_lowerings_stop_each_lane(unroll):
     a = 10.0 ** np.arange(-9, 40, 3)[:, None, None]
