@@ -146,7 +146,7 @@ def tall(run):
 
 
 def close_calls(run):
-    found = lines(run, "close-calls", "^(inv|det|backward|forward|lstsq|qr.*(128|200|256)$)")
+    found = lines(run, "close-calls", "^(inv|det|backward|forward|lstsq|qr)")
     return listed(found + lines(run, "large", "givens float64 1024"))
 
 
