@@ -230,3 +230,33 @@ def test_a_large_batch_in_odd_units_warns_of_its_bad_matrices_alone(rng, dtype):
     named = sorted(str(each.message).split("(")[1].split(")")[0] for each in caught)
     assert named == ["batch index 200", "batch index 7"]
     assert np.allclose(np.delete(x, [7, 200], 0), 1, atol=2e-3)
+
+
+@pytest.mark.parametrize("copies", [1, 100], ids=["shared", "batch"])
+@pytest.mark.parametrize(
+    "a",
+    [
+        [  # At unit rows, a multiplier of 1,300 spreads the vanishing pivot over two.
+            [23.513856887817383, -23.420141220092773, -64.17845916748047],
+            [-0.00024888484040275216, 9.247643174603581e-05, -1.9734636225621216e-05],
+            [769129.75, -766438.1875, -2100935.5],
+        ],
+        [[3e25, 1e25, 0], [3, 1 + 2**-23, 0], [0, 0, 1]],  # The squares of a row overflow.
+    ],
+)
+def test_a_singular_matrix_in_odd_units_warns_in_any_company(a, copies):
+    a, b = np.array([a] * copies, "float32"), np.ones((100, 3, 1), "float32")
+    assert SINGULAR in alarm(xs.solve, a[0], b[0])
+    assert SINGULAR in alarm(xs.solve, a, b)
+
+
+def test_a_large_batch_warns_of_the_matrices_that_small_ones_do(rng, monkeypatch):
+    a, b = normal(rng, 100_000, 3, 3), normal(rng, 100_000, 3, 1)
+    a[:, 2] = 3 * a[:, 0] + a[:, 1] * 10 ** rng.uniform(-8, -2, (100_000, 1))
+    units = 10 ** rng.uniform(-6, 6, b.shape)
+    a, b = (a * units).astype("float32"), (b * units).astype("float32")
+    solved = np.isfinite(xs.solve(a, b, check=False)).all((1, 2))
+    screened = alarm(xs.solve, a[solved], b[solved])
+    monkeypatch.setattr("xsolve.calls.errors._MANY_SUSPECTS", 10**9)
+    assert SINGULAR in screened
+    assert screened == alarm(xs.solve, a[solved], b[solved])

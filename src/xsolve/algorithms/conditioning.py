@@ -29,6 +29,7 @@ from .vocabulary.arrays import (
     Namespace,
     above,
     anywhere,
+    counting,
     diagonal,
     filled,
     real_part,
@@ -41,6 +42,8 @@ _MOST_CHANGE = 1 / 8
 """Of vᴴ A u, beside itself. Exactly singular matrices reach 1, and few stay under a half."""
 _ROUNDINGS = 256
 """A stable solve leaves a residual of fewer than so many, and n more."""
+_MARGIN = 16
+"""A suspect is cleared only by pivots so far above the level: two just above it may hide a zero."""
 _ROUNDS = 2
 _PERIOD = 251
 
@@ -68,15 +71,20 @@ def is_suspect_triangle(xp: Namespace, upper: Array) -> Array:
     return has_small_pivot(xp, diagonal(xp, upper), squares)
 
 
-def is_suspect_at_unit_rows(xp: Namespace, upper: Array, squares: Array) -> Array:
-    """For LU's triangle, had each row of the matrix been divided by the root of its `squares`.
+def is_suspect_at_unit_rows(xp: Namespace, packed: Array, squares: Array) -> Array:
+    """For LU's factors, had each row of the matrix been divided by the root of its `squares`.
 
-    The same pivots were then sound for that matrix, unless they are small or its entries grew.
+    The same pivots were then sound for that matrix, unless they are small or a factor grew. With
+    large multipliers in L, a pivot that should vanish is spread over several that do not.
     """
-    least = float(xp.finfo(squares.dtype).smallest_normal) / epsilon(xp, squares)
-    upper = upper * (1 / xp.sqrt(squares + least))
-    grown = total(xp, total(xp, squared(xp, upper)).mT) + upper.shape[-1]
-    return has_small_pivot(xp, diagonal(xp, upper), grown)
+    least, n = (
+        float(xp.finfo(squares.dtype).smallest_normal) / epsilon(xp, squares),
+        packed.shape[-1],
+    )
+    sizes, rows = xp.sqrt(squares + least), counting(xp, packed, 0, n)
+    packed = xp.where(rows > rows.mT, packed * sizes.mT, packed) * (1 / sizes)
+    grown = total(xp, total(xp, squared(xp, packed)).mT) + n
+    return has_small_pivot(xp, diagonal(xp, packed), grown * _MARGIN**2) | (grown != grown)
 
 
 def irregular(xp: Namespace, like: Array, n: int, seed: int = 0) -> Array:

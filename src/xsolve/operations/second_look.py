@@ -17,7 +17,6 @@ from xsolve.algorithms.vocabulary.arrays import (
     above,
     adjoint_of,
     rows_from,
-    triangle,
 )
 from xsolve.algorithms.vocabulary.failure import epsilon, nan_filled
 from xsolve.algorithms.vocabulary.pivoting import permute
@@ -110,8 +109,7 @@ def _at_rows(setting: Setting[_Of], a: Array) -> Results:
     xp, factors = setting.xp, factorize(setting.using(GENERAL), a)
     assert isinstance(factors, LU)
     squares = permute(xp, total(xp, squared(xp, a).mT).mT, factors.perm)
-    upper = triangle(xp, factors.packed, lower=False)
-    return (conditioning.is_suspect_at_unit_rows(xp, upper, squares),)
+    return (conditioning.is_suspect_at_unit_rows(xp, factors.packed, squares),)
 
 
 _AT_ROWS = Operation("look_at_rows", _at_rows, lambda *_: [Slot("bool", (1, 1))], ways=ways.dense())
