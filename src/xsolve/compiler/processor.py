@@ -26,6 +26,8 @@ class Processor(NamedTuple):
         return 16 if self.is_x86 and self.vector_bytes < 64 else 32
 
 
+CACHE_LINE = 64
+"""Bytes, on a CPU. The widest vector is as long."""
 GPU = Processor("nvptx64-nvidia-cuda", "sm_75", "")
 """The driver translates PTX for this architecture to any later one."""
 THREADS_PER_BLOCK = 128

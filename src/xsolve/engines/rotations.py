@@ -20,6 +20,7 @@ from xsolve.algorithms.vocabulary.schedules import Order, rotation_count
 from xsolve.compiler import kernels
 from xsolve.compiler.cpu import threads
 from xsolve.compiler.cpu.host import scratch
+from xsolve.compiler.processor import CACHE_LINE
 from xsolve.program.slots import Slot
 from xsolve_backends import Backend, get_backend
 from xsolve_backends.base import CudaBackend
@@ -35,8 +36,6 @@ _WORTH_A_THREAD = 1 << 19
 """Pairs of entries."""
 _FEW_SWEEPS = 8
 """Rotations for each row that do not repay copying a strip."""
-_LINE = 64
-"""Bytes, of a cache line and of the widest vector."""
 _ROWS_COPIED = 64
 _BELOW = np.tri(_ROWS_COPIED, k=-1, dtype=bool)
 _ARGUMENTS = struct.Struct("10q")
@@ -98,10 +97,10 @@ class OnHost:
         """Rows that are often used go through a copy, which has whole and aligned vectors."""
         block, item = matrix[rows.start : rows.stop, columns.start : columns.stop], matrix.itemsize
         strip, width = block, len(columns)
-        if len(table) > _FEW_SWEEPS * len(rows) and width * item >= _LINE:
-            lines = -(-width * item // _LINE)
+        if len(table) > _FEW_SWEEPS * len(rows) and width * item >= CACHE_LINE:
+            lines = -(-width * item // CACHE_LINE)
             # Rows that are an odd number of lines apart do not crowd each other in the cache.
-            width, pitch = lines * _LINE // item, (lines | 1) * _LINE // item
+            width, pitch = lines * CACHE_LINE // item, (lines | 1) * CACHE_LINE // item
             scratch.reserve(len(rows) * pitch * item)
             whole = scratch.array(0, len(rows) * pitch, matrix.dtype).reshape(-1, pitch)
             strip = whole[:, : len(columns)]

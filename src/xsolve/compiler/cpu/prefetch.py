@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from xsolve.program.slots import ITEM_SIZES
 
 from ..lowering.emitter import SCALARS, Emitter, Index
-from ..processor import Processor
+from ..processor import CACHE_LINE, Processor
 
-_CACHE_LINE = 64
 _DISTANCE = 3072
 
 Stream = tuple[str, int]
@@ -27,7 +26,7 @@ class Prefetcher:
         self.streams = [
             (out.offset(start, nbytes * -(-_DISTANCE // nbytes)), nbytes)
             for start, nbytes in streams
-            if nbytes >= _CACHE_LINE
+            if nbytes >= CACHE_LINE
         ]
         self.done = [0] * len(self.streams)
 
@@ -37,7 +36,7 @@ class Prefetcher:
         for k, (pointer, nbytes) in enumerate(self.streams):
             while self.done[k] < fraction * nbytes:
                 fetch(self.out, pointer, self.done[k], locality=3)
-                self.done[k] += _CACHE_LINE
+                self.done[k] += CACHE_LINE
         return sum(self.done) > before
 
     def alongside(self, fraction: float, value: str, dtype: str) -> str:
@@ -60,7 +59,7 @@ class Prefetcher:
         """For a loop: fetch one step's share into the second level, leaving the arena the first."""
         for pointer, nbytes in self.streams:
             portion = -(-nbytes // steps)
-            if portion >= _CACHE_LINE // 4:
+            if portion >= CACHE_LINE // 4:
                 start = self.out.offset(pointer, self.out.times(step, portion))
-                for line in range(0, min(portion, 16 * _CACHE_LINE), _CACHE_LINE):
+                for line in range(0, min(portion, 16 * CACHE_LINE), CACHE_LINE):
                     fetch(self.out, start, line, locality=2)
