@@ -77,10 +77,8 @@ def is_suspect_at_unit_rows(xp: Namespace, packed: Array, squares: Array) -> Arr
     The same pivots were then sound for that matrix, unless they are small or a factor grew. With
     large multipliers in L, a pivot that should vanish is spread over several that do not.
     """
-    least, n = (
-        float(xp.finfo(squares.dtype).smallest_normal) / epsilon(xp, squares),
-        packed.shape[-1],
-    )
+    n = packed.shape[-1]
+    least = float(xp.finfo(squares.dtype).smallest_normal) / epsilon(xp, squares)
     sizes, rows = xp.sqrt(squares + least), counting(xp, packed, 0, n)
     packed = xp.where(rows > rows.mT, packed * sizes.mT, packed) * (1 / sizes)
     grown = total(xp, total(xp, squared(xp, packed)).mT) + n
